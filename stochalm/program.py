@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from types import EllipsisType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from stochalm._display import Displayed, View, listed
 from stochalm._memory import require_memory
@@ -23,6 +23,7 @@ from stochalm.algebra._compile import compile_rule
 from stochalm.algebra._compiled import Compiled
 from stochalm.algebra._footprint import pyomo_bytes
 from stochalm.algebra._node import Node
+from stochalm.algebra._outside import Outside
 from stochalm.algebra._trace import Trace
 from stochalm.errors import InputError, _counted, _quoted
 from stochalm.result import Result
@@ -52,6 +53,13 @@ class MpisppyProblem(NamedTuple):
     node_names: list[str]
 
 
+class _Built(NamedTuple):
+    plain: Compiled  # the rule alone
+    compiled: Compiled  # what is solved
+    rows: int
+    columns: int
+
+
 class Program(Displayed):
     """Optimise the expected sum of the nodes' terms, subject to every node's constraints.
 
@@ -60,13 +68,16 @@ class Program(Displayed):
         rule: ``rule(m, node, parent)`` puts a node's variables and constraints on the Pyomo block
             ``m`` and returns its term of the objective, or None. ``parent`` is the parent's
             block, and None at the root. The rule is run for a few nodes and stamped out for the
-            rest, so it must depend on its arguments alone.
+            rest, so it must keep no state. It may read Pyomo components from outside, such as
+            a mutable ``Param``; the program follows their values.
         sense: ``"min"`` or ``"max"``.
         risk: a measure of ``stochalm.risk``, to optimise in place of the expected sum.
         constraints: those of ``stochalm.risk``, on expectations and chances.
     """
 
     _terms: Terms | None = None
+    _outside: Outside | None = None
+    _is_stale = False
 
     def __init__(
         self,
@@ -94,39 +105,65 @@ class Program(Displayed):
         program = cls.__new__(cls)
         program._rule, program._traces = CompiledRule(compiled), []
         program._sense = "min" if compiled.sign > 0 else "max"
-        program._plain = program._compiled = compiled
+        program._built = _Built(compiled, compiled, compiled.rows, compiled.columns)
         program._build_seconds = build_seconds
-        program._size = compiled.rows, compiled.columns
         return program
 
     def _build(self, tree: Tree | nx.DiGraph) -> None:
         started, tree = time.perf_counter(), as_tree(tree)
+        traces, outside = self._traces, self._outside
+        if outside is None or outside.changed() is not None:
+            traces, outside = [], Outside(self._rule)
         with Peers(tree._share and tree._share.comm).together():
-            self._plain = compile_rule(tree, self._rule, _SIGNS[self._sense], self._traces)
-            self._apply_terms()
+            self._apply_terms(compile_rule(tree, self._rule, _SIGNS[self._sense], traces, outside))
+        self._traces, self._outside, self._is_stale = traces, outside, False
         self._build_seconds = time.perf_counter() - started
 
-    def _apply_terms(self) -> None:
-        """``_plain`` is the rule alone, and ``_compiled`` what is solved."""
-        plain, share = self._plain, self._plain.tree._share
+    def _apply_terms(self, plain: Compiled) -> None:
+        share = plain.tree._share
         peers = Peers(share and share.comm)
         with peers.together():
-            self._compiled = self._terms.applied(plain) if self._terms else plain
-            own, classes = replace(self._compiled, peers=peers), self._compiled.classes
-            self._size = (
-                int(own.over_all_nodes([group.size * group.height for group in classes])),
-                int(own.over_all_nodes([group.size * group.width for group in classes])),
-            )
+            compiled = self._terms.applied(plain) if self._terms else plain
+            own, classes = replace(compiled, peers=peers), compiled.classes
+            rows = int(own.over_all_nodes([group.size * group.height for group in classes]))
+            columns = int(own.over_all_nodes([group.size * group.width for group in classes]))
+        self._built = _Built(plain, compiled, rows, columns)
+
+    def _current(self) -> _Built:
+        """The program, built again if a component outside the rule has changed."""
+        if self._is_stale or (self._outside and self._outside.changed() is not None):
+            self._build(self.tree)
+        return self._built
+
+    @property
+    def _plain(self) -> Compiled:
+        return self._current().plain
+
+    @property
+    def _compiled(self) -> Compiled:
+        return self._current().compiled
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))  # with the traces, which __getstate__ leaves out
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Traces hold Pyomo blocks, and those hold lambdas. Outside components are not copied with
+        # a rule that is pickled by its name, so the copy must read those that it finds.
+        is_stale = self._is_stale or bool(self._outside and self._outside.has_components)
+        return vars(self) | {"_traces": [], "_outside": None, "_is_stale": is_stale}
 
     @property
     def _is_risk_neutral(self) -> bool:
         """Whether the expected total is optimised, with no constraint on a mean or a chance."""
-        return self._compiled is self._plain
+        built = self._current()
+        return built.compiled is built.plain
 
     @property
     def tree(self) -> Tree:
         """The scenario tree."""
-        return self._compiled.tree
+        return self._built.plain.tree
 
     @property
     def sense(self) -> Literal["min", "max"]:
@@ -146,12 +183,12 @@ class Program(Displayed):
     @property
     def rows(self) -> int:
         """The number of constraints, over all nodes."""
-        return self._size[0]
+        return self._current().rows
 
     @property
     def columns(self) -> int:
         """The number of variables, over all nodes."""
-        return self._size[1]
+        return self._current().columns
 
     def with_tree(self, tree: Tree | nx.DiGraph) -> Program:
         """The same rule on another tree. It is run again only for new classes of node."""
@@ -174,12 +211,12 @@ class Program(Displayed):
 
         What is not given stays as it is. ``None`` and ``[]`` take them away.
         """
-        started, other = time.perf_counter(), copy.copy(self)
+        plain, started, other = self._plain, time.perf_counter(), copy.copy(self)
         other._terms = _terms_of(
             self.risk if risk is ... else risk,
             self.constraints if constraints is ... else constraints,
         )
-        other._apply_terms()
+        other._apply_terms(plain)
         other._build_seconds += time.perf_counter() - started
         return other
 
@@ -235,9 +272,10 @@ class Program(Displayed):
             self._compiled.sign, threads, max_iterations,
             None if checkpoint is None else Path(checkpoint), rho, bundles,
         )  # fmt: skip
-        outcome = _dispatch.solve(self._compiled, self.to_pyomo, method, solver, request, comm)
+        compiled = self._compiled  # once, since a callback may change a Param
+        outcome = _dispatch.solve(compiled, self.to_pyomo, method, solver, request, comm)
         seconds = {"build": self._build_seconds, "solve": time.perf_counter() - request.started}
-        result = Result(self._compiled, outcome, seconds)
+        result = Result(compiled, outcome, seconds)
         if self._terms:
             result._outcome = replace(outcome, notes=(*outcome.notes, *self._terms.notes(result)))
         return result

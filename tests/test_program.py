@@ -135,11 +135,12 @@ def test_with_tree_reuses_the_trace():
 
     program = Program(fan("weather", [1.2, 0.8]), counted, "max")
     calls.clear()
-    # Birge and Louveaux print 118,600 for the mean weather.
-    assert program.with_tree(fan("weather", [1.0])).solve().objective == pytest.approx(118_600)
     three = program.with_tree(fan("weather", [1.2, 1.0, 0.8]))
     assert three.solve().objective == pytest.approx(FARMER_PROFIT)
     assert not calls
+    # Birge and Louveaux print 118,600 for the mean weather. It is an int, which a rule can tell.
+    assert program.with_tree(fan("weather", [1.0])).solve().objective == pytest.approx(118_600)
+    assert calls
     assert len(program.tree) == 3
     with pytest.raises(InputError, match='node 1 has no "weather"'):
         program.with_tree(fan("weather", [1.0, None]))

@@ -14,10 +14,19 @@ from stochalm._memory import require_memory
 from stochalm.algebra._block import BlockAlgebra
 from stochalm.algebra._compiled import Compiled, NodeClass
 from stochalm.algebra._footprint import built_alone_bytes
+from stochalm.algebra._marks import Marks, block_marks, same
 from stochalm.algebra._node import Node, TreeData
-from stochalm.algebra._rule import Rule, pyomo_log_held, real_node_term
+from stochalm.algebra._outside import Outside
+from stochalm.algebra._rule import (
+    REMEDY_FOR_CHANGES,
+    Rule,
+    pyomo_log_held,
+    real_node_term,
+    users_line,
+)
 from stochalm.algebra._stamp import Stamp, node_class
-from stochalm.algebra._trace import Members, Trace, Untraceable, agrees, traced
+from stochalm.algebra._trace import Members, Trace, Untraceable, traced
+from stochalm.algebra._witnesses import OtherSteps, Witnesses
 from stochalm.errors import InputError, _quoted
 from stochalm.trees import Tree
 
@@ -33,10 +42,16 @@ _STAND_IN_PROBABILITY = 0.1
 Built = tuple[Members, Stamp]
 
 
-def compile_rule(tree: Tree, rule: Rule, sign: float, traces: list[Trace]) -> Compiled:
+def compile_rule(
+    tree: Tree, rule: Rule, sign: float, traces: list[Trace], outside: Outside
+) -> Compiled:
     """The compiled form. ``traces`` holds those of the root so far, and gains the new ones."""
-    with pyomo_log_held():
-        compiled = _Compiler(tree, rule, sign, traces).run()
+    try:
+        with pyomo_log_held():
+            compiled = _Compiler(tree, rule, sign, traces, outside).run()
+    except BaseException:
+        traces.clear()  # the rule may have changed their blocks
+        raise
     for note in compiled.notes:
         _logger.warning("%s", note)
     return compiled
@@ -51,10 +66,15 @@ def node_weights(tree: Tree) -> np.ndarray:
 
 
 class _Compiler:
-    def __init__(self, tree: Tree, rule: Rule, sign: float, traces: list[Trace]) -> None:
+    def __init__(
+        self, tree: Tree, rule: Rule, sign: float, traces: list[Trace], outside: Outside
+    ) -> None:
         self._tree, self._rule, self._sign, self._root_traces = tree, rule, sign, traces
-        self._data = TreeData(tree)
+        self._data, self._outside = TreeData(tree), outside
+        self._witnesses = Witnesses(rule, self._witness)
         self._real: dict[int, Members] = {}
+        self._marks: dict[int, Marks] = {}  # of each real block, as its own node's run left it
+        self._real_runs = 0
         self._untraceable: dict[tuple[int, bool], str] = {}
         self._foreseen: set[tuple[int, bool]] = set()
         self._slow_nodes: Counter[str] = Counter()
@@ -84,12 +104,24 @@ class _Compiler:
                     if not members.trace.is_leaf
                 ]
                 classes.append(node_class(tree, weight, self._sign, layout, stamps, parents))
+        self._require_no_changes()
         notes = tuple(
             f"Built {count:,} node{'s' * (count > 1)} one by one, which is slower: {reason}."
             for reason, count in self._slow_nodes.items()
         )
         top = sum(group.stage < tree._share.stage for group in classes) if tree._share else 0
         return Compiled(tree, tuple(classes), self._sign, nonlinear, notes, top)
+
+    def _require_no_changes(self) -> None:
+        """Each run is checked against its parent alone, since a path can be very long."""
+        if self._real_runs:
+            self._outside.require_unchanged()
+        for position, marks in self._marks.items():
+            if not same(marks, block_marks(self._real[position].trace.algebra.block)):
+                raise InputError(
+                    f"the rule changed the block of node {_quoted(self._tree.labels[position])} at "
+                    f"a later node, although all its descendants share it; {REMEDY_FOR_CHANGES}"
+                )
 
     def _children(self, nodes: np.ndarray) -> np.ndarray:
         parent = self._tree.parent
@@ -152,28 +184,46 @@ class _Compiler:
         """Split the nodes into classes by what the rule reads, reusing earlier traces."""
         known = parent.trace.children if parent else self._root_traces
         earlier = [trace for trace in known if trace.is_leaf == is_leaf]
-        tiny_classes = 0
+        tiny_classes, is_second_try = 0, False
         while len(nodes):
             is_new = not earlier
             if is_new and tiny_classes > _MOST_TINY_CLASSES:
                 raise Untraceable("the rule reads text that differs from node to node")
             above = parent.trace if parent else None
-            trace = earlier.pop() if earlier else traced(self._rule, self._data, nodes[0], above)
+            trace = earlier.pop() if earlier else self._traced(nodes[0], above)
             assert trace.reads is not None
             holds = trace.reads.hold_at(self._data, nodes)
             if not holds.any():
                 continue
             members = Members(trace, self._data, nodes[holds], parent)
             self._foresee(members.bytes_needed(), "building the program")
-            sections = members.sections()
+            try:
+                sections = self._witnesses.check(members, is_new)
+            except OtherSteps:
+                if is_second_try:
+                    raise
+                is_second_try = True  # a first run also imports modules and fills caches
+                continue
             if is_new:
-                # This catches what no refusal can: isinstance, `is`, and rules that keep state.
-                if not agrees(trace, sections, -1, self._at_real_node(members.nodes[-1]).trace):
-                    raise Untraceable("the rule gives something else with real numbers")
+                is_second_try = False
                 known.append(trace)
                 tiny_classes += len(members.nodes) <= _FEW_NODES
             yield members, Stamp(members.nodes, sections)
             nodes = nodes[~holds]
+
+    def _traced(self, position: int, parent: Trace | None) -> Trace:
+        before = self._outside.random_state()
+        trace = traced(self._rule, self._data, position, parent)
+        if self._outside.random_state() != before:
+            raise Untraceable(
+                f"the rule draws random numbers{users_line(trace.steps.stack_after(1))}"
+            )
+        return trace
+
+    def _witness(self, rule: Rule, data: TreeData, position: int) -> BlockAlgebra:
+        above = int(self._tree.parent[position])
+        parent = self._at_real_node(above) if above >= 0 else None
+        return self._run(rule, data, int(position), parent).trace.algebra
 
     def _at_real_node(self, position: int) -> Members:
         """Run the rule with real numbers at a node, and at each ancestor that has not had it."""
@@ -182,18 +232,24 @@ class _Compiler:
             path.append(int(tree.parent[path[-1]]))
         members = self._real.get(path.pop())
         for step in reversed(path):
-            node, block = Node(self._data, step), pyo.Block(concrete=True)
-            above = members.trace.algebra if members else None
-            term = real_node_term(self._rule, block, node, above.block if above else None)
-            try:
-                algebra = BlockAlgebra(block, term, node.stage, above)
-            except (ValueError, ArithmeticError) as error:
-                raise InputError(f"at node {_quoted(node.label)}: {error}") from None
-            trace = Trace(algebra, node.is_leaf, None)
-            members = Members(trace, self._data, np.array([step]), members)
-            if node.is_leaf:
-                algebra.block = None  # most nodes are leaves, and only children need a block
-            else:
-                self._real[step] = members
+            members = self._run(self._rule, self._data, step, members)
         assert members is not None
+        return members
+
+    def _run(self, rule: Rule, data: TreeData, position: int, parent: Members | None) -> Members:
+        node, block = Node(data, position), pyo.Block(concrete=True)
+        above = parent.trace.algebra if parent else None
+        term = real_node_term(rule, block, node, above.block if above else None)
+        self._real_runs += 1
+        if self._real_runs.bit_count() == 1:  # ever more rarely, since there may be much outside
+            self._outside.require_unchanged()
+        try:
+            algebra = BlockAlgebra(block, term, node.stage, above)
+        except (ValueError, ArithmeticError) as error:
+            raise InputError(f"at node {_quoted(node.label)}: {error}") from None
+        members = Members(Trace(algebra, node.is_leaf, None), data, np.array([position]), parent)
+        if node.is_leaf:
+            algebra.block = None  # most nodes are leaves, and only children need a block
+        elif data is self._data:
+            self._real[position], self._marks[position] = members, block_marks(block)
         return members

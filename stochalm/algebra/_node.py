@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
@@ -65,12 +66,26 @@ class TreeData:
         kinds, codes = self.kinds(path)
         return codes[nodes] == (kinds.index(kind) if kind in kinds else -1)
 
+    def is_whole(self, path: Path) -> bool:
+        """Whether a column holds only integers."""
+        if path not in self._whole:
+            column = self.columns[path]
+            self._whole[path] = is_whole(column[-16:]) and is_whole(column)
+        return self._whole[path]
+
     def number(self, path: Path, position: int) -> float:
         """One node's number, as an int if its whole column is of integers."""
-        if path not in self._whole:
-            self._whole[path] = is_whole(self.columns[path])
         value = self.columns[path][position]
-        return int(value) if self._whole[path] else float(value)
+        return int(value) if self.is_whole(path) else float(value)
+
+    def everywhere(self, positions: dict[Path, int]) -> TreeData:
+        """These data, but under each path all nodes have the number of the one at its position."""
+        other = copy.copy(self)
+        other.columns = dict(self.columns)
+        for path, position in positions.items():
+            self.kinds(path), self.is_whole(path)  # remembered for both, from the true column
+            other.columns[path] = np.broadcast_to(self.columns[path][position], len(self.tree))
+        return other
 
 
 def _kind(value: object) -> Kind:
@@ -85,6 +100,7 @@ class Reads:
     def __init__(self) -> None:
         self.kinds: dict[Path, Kind] = {}
         self.listed: dict[Path, list[Hashable]] = {}
+        self.whole: dict[Path, bool] = {}  # of each number: whether it is an int at a real node
 
     def hold_at(self, data: TreeData, nodes: np.ndarray) -> np.ndarray:
         """At which of the nodes, perhaps of another tree, the rule would learn the same."""
@@ -92,6 +108,8 @@ class Reads:
         holds = np.full(len(nodes), same)
         for path, kind in self.kinds.items():
             holds &= data.having(path, kind, nodes)
+        if holds.any():
+            holds &= all(data.is_whole(path) == whole for path, whole in self.whole.items())
         return holds
 
 
@@ -100,6 +118,8 @@ class Node:
 
     def __init__(self, data: TreeData, position: int, reads: Reads | None = None) -> None:
         self._data, self._position, self._reads = data, position, reads
+        self._values: dict[Path, Any] = {}  # so that two reads give one object
+        self._gives_views = reads is not None
 
     @property
     def stage(self) -> int:
@@ -156,13 +176,27 @@ class Node:
             self._reads.listed[path] = keys
         return [key for key in keys if self._kind((*path, key)) != ABSENT]
 
+    def _with_views(self) -> Node:
+        """This node with views in place of its dicts, which can say more about a missing key."""
+        other = Node(self._data, self._position)
+        other._gives_views = True
+        return other
+
     def _read(self, path: Path) -> Any:
+        if path not in self._values:
+            self._values[path] = self._value(path)
+        return self._values[path]
+
+    def _value(self, path: Path) -> Any:
         kind = self._kind(path)
         if kind == ABSENT:
             raise self._missing(path)
-        if kind == ENTRIES:
+        if kind == ENTRIES and self._gives_views:
             return _Entries(self, path)
+        if kind == ENTRIES:
+            return {key: self._read((*path, key)) for key in self._keys(path)}
         if kind == NUMBER and self._reads is not None:
+            self._reads.whole[path] = self._data.is_whole(path)
             return Formula(path, (), self.stage)
         if kind == NUMBER:
             return self._data.number(path, self._position)
@@ -184,7 +218,9 @@ class Node:
 
 
 class _Entries(Mapping[Hashable, Any]):
-    """A dict among a node's data."""
+    """A dict among a node's data, which reads only the entries that are asked for."""
+
+    __class__ = property(lambda _: dict)  # type: ignore[assignment]  # for isinstance
 
     def __init__(self, node: Node, path: Path) -> None:
         self._node, self._path = node, path

@@ -146,14 +146,15 @@ class Scope:
         return known
 
     def _expand_variable(self, variable: Any) -> Polynomial:
+        if variable.fixed:
+            return {(): fixed_value(variable)}
         try:
-            column = self._find(variable)
+            return {(self._find(variable),): 1.0}
         except KeyError:
             raise InputError(
                 f'the variable "{variable.name}" belongs to neither this node nor an ancestor; '
                 "create variables on m or an active block of it, and share one at the root"
             ) from None
-        return {(): fixed_value(variable)} if variable.fixed else {(column,): 1.0}
 
 
 def _written_out(polynomial: Polynomial) -> Polynomial:

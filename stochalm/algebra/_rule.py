@@ -5,17 +5,22 @@ import os
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.expr.numvalue import is_numeric_data
 
+from stochalm.algebra._marks import block_marks, same
 from stochalm.algebra._node import MissingData, Node
 from stochalm.errors import InputError, RuleError, _quoted, _suggestion
 
 Rule = Callable[[Any, Node, Any], Any]
+
+REMEDY_FOR_CHANGES = (
+    "to restrict a variable of that block, add a constraint to m, and keep any other value on m"
+)
 
 _logger = logging.getLogger(__name__)
 _OUR_FOLDER = str(Path(__file__).parents[1]) + os.sep
@@ -24,12 +29,11 @@ _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), str(Path(pyo.__file__).parents
 
 def node_term(rule: Rule, block: Any, node: Node, parent: Any) -> Any:
     """Let the rule fill the block, and return its term of the objective."""
-    before = _fingerprint(parent)
+    before = block_marks(parent)
     term = rule(block, node, parent)
-    if _fingerprint(parent) != before:
+    if not same(before, block_marks(parent)):
         raise InputError(
-            "the rule changed the parent's block, which its siblings share; to restrict a "
-            "variable of the parent, add a constraint to m"
+            f"the rule changed the parent's block, which its siblings share; {REMEDY_FOR_CHANGES}"
         )
     if any(True for _ in block.component_data_objects(pyo.Objective, active=True)):
         raise InputError("the rule made a pyo.Objective; return the node's term instead")
@@ -52,13 +56,25 @@ def real_node_term(rule: Rule, block: Any, node: Node, parent: Any) -> Any:
         raise
     except Exception as error:
         line = users_line(traceback.extract_tb(error.__traceback__))
-        if isinstance(error, MissingData):
-            raise InputError(f"{error}{line}") from None
+        if isinstance(error, KeyError) and (missing := _missing_data(error, rule, node, parent)):
+            raise InputError(f"{missing}{line}") from None
         if isinstance(error, InputError):
             raise InputError(f"at node {_quoted(node.label)}: {error}") from None
         cause = " ".join(str(error).split())
         cause = _usual_slip(error, cause, block, parent) or f"{type(error).__name__}: {cause}"
         raise RuleError(f"the rule failed at node {_quoted(node.label)}{line}: {cause}") from error
+
+
+def _missing_data(error: KeyError, rule: Rule, node: Node, parent: Any) -> MissingData | None:
+    """A plain dict does not say whose it is, so the rule runs again on views that do."""
+    if isinstance(error, MissingData):
+        return error
+    with suppress(Exception):
+        try:
+            rule(pyo.Block(concrete=True), node._with_views(), parent)
+        except MissingData as missing:
+            return missing
+    return None
 
 
 def _usual_slip(error: Exception, cause: str, block: Any, parent: Any) -> str | None:
@@ -75,19 +91,6 @@ def _usual_slip(error: Exception, cause: str, block: Any, parent: Any) -> str | 
             remedy = _suggestion(error.name, owner.component_map())
             return f"{whose} has no {_quoted(error.name)}; {remedy}"
     return None
-
-
-def _fingerprint(block: Any) -> list[Any]:
-    """All that a child's rule could change in its parent's block, by identity."""
-    marks: list[Any] = []
-    for component in () if block is None else block.component_objects():
-        if component.ctype is pyo.Var:
-            for variable in component.values():
-                limits = variable._lb, variable._ub, variable.domain
-                marks += [variable.fixed and (variable.value,), *map(id, limits)]
-        elif component.ctype in (pyo.Constraint, pyo.Expression):
-            marks += [(part.active, id(part.expr)) for part in component.values()]
-    return marks
 
 
 def users_line(frames: Iterable[traceback.FrameSummary]) -> str:

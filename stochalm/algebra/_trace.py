@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import traceback
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core import expr as pyomo_expr
+from pyomo.core.expr.numvalue import is_potentially_variable
 
 from stochalm.algebra._block import BlockAlgebra, Sections
-from stochalm.algebra._formula import Formula, watching_refusals
+from stochalm.algebra._formula import Coefficient, Formula, watching_refusals
+from stochalm.algebra._marks import attributes
 from stochalm.algebra._node import Node, Reads, TreeData
 from stochalm.algebra._rule import Rule, node_term, users_line
+from stochalm.algebra._watch import Steps, Watched
+
+_KINKS = (np.absolute, np.maximum, np.minimum)
+_NEVER_RAISING = (np.add, np.subtract, np.multiply, np.negative)
+_POLYNOMIAL = (pyomo_expr.SumExpression, pyomo_expr.ProductExpression)
 
 
 class Untraceable(Exception):
@@ -31,25 +40,73 @@ class Trace:
     is_leaf: bool
     reads: Reads | None
     children: list[Trace] = field(default_factory=list)
+    steps: Steps = field(default_factory=Steps)
+    compares: bool = False
+    """Whether the rule's code held a comparison, which at a real node is True or False."""
+    pairs: list[tuple[Coefficient, Coefficient]] = field(default_factory=list)
+    """Each datum and 0, and the two sides of each comparison, abs, maximum and minimum."""
+    checked: set[tuple[int, int]] = field(default_factory=set)
+    """Each pair's index, with the signs of its difference that real runs have had."""
+    fallible: list[Formula] = field(default_factory=list)
+    """Steps that may raise at a real node, such as a division, even if nothing uses them."""
 
 
 def traced(rule: Rule, data: TreeData, position: int, parent: Trace | None) -> Trace:
     """Run the rule with formulas for the numbers of a node."""
     reads, block = Reads(), pyo.Block(concrete=True)
     node, above = Node(data, position, reads), parent.algebra if parent else None
+    watched = Watched(rule)
     failure: list[traceback.FrameSummary] | None = None
     with watching_refusals() as refusals:
         try:
-            term = node_term(rule, block, node, above.block if above else None)
-            algebra = BlockAlgebra(block, term, node.stage, above)
+            term = node_term(watched, block, node, above.block if above else None)
+            trace = Trace(BlockAlgebra(block, term, node.stage, above), node.is_leaf, reads)
+            trace.steps = watched.steps
+            trace.pairs = [(one, 0.0) for one in node._values.values() if isinstance(one, Formula)]
+            _note_arithmetic(trace, watched.received)
+            loose = _note_comparisons(trace, watched.received)
         except Exception as error:
             failure = traceback.extract_tb(error.__traceback__)
     if refusals:
         callers = len(refusals[0]) - [frame.name for frame in refusals[0]][::-1].index("traced")
         failure = refusals[0][callers:]
+    elif failure is None and loose is not None:
+        failure = watched.steps.stack_after(loose)
     if failure is not None:
         raise Untraceable(f"the rule needs a real value{users_line(failure)}")
-    return Trace(algebra, node.is_leaf, reads)
+    return trace
+
+
+def _note_arithmetic(trace: Trace, received: list[tuple[Any, int]]) -> None:
+    for value in {id(value): value for value, _ in received}.values():
+        is_function = isinstance(value, pyomo_expr.NumericExpression) and not (
+            isinstance(value, _POLYNOMIAL) or value.is_potentially_variable()
+        )
+        step = trace.algebra.scope.constant(value) if is_function else value
+        if not isinstance(step, Formula) or not step.operands:
+            continue
+        if step.operation in _KINKS:
+            trace.pairs.append((*step.operands, 0.0)[:2])
+        elif step.operation not in _NEVER_RAISING:
+            trace.fallible.append(step)
+
+
+def _note_comparisons(trace: Trace, received: list[tuple[Any, int]]) -> int | None:
+    """When the rule made a comparison of data that it did not just give to ``Expr_if``, if ever."""
+    tests = {id(one.arg(0)) for one, _ in received if isinstance(one, pyomo_expr.Expr_ifExpression)}
+    tests -= set(map(id, attributes(trace.algebra.block)))
+    for value, count in received:
+        if not isinstance(value, pyomo_expr.RelationalExpression):
+            continue
+        if any(map(is_potentially_variable, value.args)):
+            continue
+        sides = [trace.algebra.scope.constant(side) for side in value.args]
+        if any(isinstance(side, Formula) for side in sides):
+            if id(value) not in tests:
+                return count
+            trace.compares = True
+            trace.pairs += pairwise(sides)
+    return None
 
 
 class Members:
@@ -59,23 +116,28 @@ class Members:
         self, trace: Trace, data: TreeData, nodes: np.ndarray, parent: Members | None
     ) -> None:
         self.trace, self.nodes, self.parent = trace, nodes, parent
-        self._data, self._stage = data, int(data.tree.stage[nodes[0]])
+        self.data, self._stage = data, int(data.tree.stage[nodes[0]])
         self._values: dict[int, np.ndarray] = {}
         self._goals: list[Formula] = []  # kept alive, so that no other formula gets their ids
         self._line: list[tuple[Members, np.ndarray]] = []  # the parents, their parents, and so on
 
-    def sections(self) -> Sections:
-        """The coefficients of the trace at these nodes."""
+    def evaluated(self) -> tuple[Sections, list[np.ndarray]]:
+        """The trace's coefficients at these nodes, and the sign of each pair's difference."""
+
+        def values(of: Coefficient) -> Any:
+            return self._evaluate(of) if isinstance(of, Formula) else of
+
         try:
             # Python raises where NumPy gives NaN, and the rule may have meant to catch that.
             with np.errstate(divide="raise", invalid="raise", over="raise"):
-                return {
-                    name: {
-                        key: self._evaluate(value) if isinstance(value, Formula) else value
-                        for key, value in coefficients.items()
-                    }
+                for step in self.trace.fallible:
+                    self._evaluate(step)
+                sections = {
+                    name: {key: values(value) for key, value in coefficients.items()}
                     for name, coefficients in self.trace.algebra.sections.items()
                 }
+                sides = (map(values, pair) for pair in self.trace.pairs)
+                return sections, [np.subtract(a > b, a < b, dtype=np.int8) for a, b in sides]
         except FloatingPointError as error:
             raise Untraceable(f"the rule's arithmetic fails at some of them ({error})") from None
         finally:
@@ -115,7 +177,7 @@ class Members:
                     pending += [(members, formula), (above, formula)]
                     above._goals.append(formula)
             elif not formula.operands:
-                values[id(formula)] = self._data.columns[formula.operation][members.nodes]
+                values[id(formula)] = members.data.columns[formula.operation][members.nodes]
             elif waiting := [
                 (members, operand)
                 for operand in formula.operands
@@ -131,7 +193,7 @@ class Members:
         """The parents if they know the formula, or else its stage, and each node's slot there."""
         assert self.parent is not None
         steps = 1 if id(formula) in self.parent._values else self._stage - formula.stage
-        line, parent = self._line, self._data.tree.parent
+        line, parent = self._line, self.data.tree.parent
         while len(line) < steps:
             below, slots = line[-1] if line else (self, slice(None))
             assert below.parent is not None
@@ -139,19 +201,3 @@ class Members:
                 (below.parent, np.searchsorted(below.parent.nodes, parent[below.nodes])[slots])
             )
         return line[steps - 1]
-
-
-def agrees(trace: Trace, sections: Sections, slot: int, real: Trace) -> bool:
-    """Whether a trace, evaluated at one node, is what the rule gives with real numbers there."""
-    ours, theirs = trace.algebra, real.algebra
-    if (ours.layout, ours.nonlinear) != (theirs.layout, theirs.nonlinear):
-        return False
-    pairs: list[tuple[Any, Any]] = []
-    for name, expected in theirs.sections.items():
-        for key in sections[name].keys() | expected.keys():
-            value = sections[name].get(key, 0.0)
-            pairs.append(
-                (value[slot] if isinstance(value, np.ndarray) else value, expected.get(key, 0.0))
-            )
-    found, wanted = np.array(pairs, dtype=float).reshape(-1, 2).T
-    return np.allclose(found, wanted, rtol=1e-9, atol=1e-12, equal_nan=True)

@@ -125,7 +125,7 @@ def test_integers_lists_and_labels_reach_the_rule_as_they_were():
     assert _floors(lambda node: node.label)[0] == list(range(6))
 
 
-def test_a_rule_runs_twice_for_a_class_however_large():
+def test_a_rule_runs_a_few_times_for_a_class_however_large():
     calls = []
 
     def rule(m, node, parent):
@@ -135,7 +135,8 @@ def test_a_rule_runs_twice_for_a_class_however_large():
             str(node.label)  # the root's fallback must not spread
 
     Program(Tree.from_branching([2, 2, 50, 50]), rule)
-    assert np.bincount(calls).tolist() == [2] * 5
+    # Once with formulas, and then at each node of a small class, or at one of a large one.
+    assert np.bincount(calls).tolist() == [2, 1 + 2, 1 + 4, 2, 2]
 
 
 @pytest.mark.parametrize("method", ["ef", "tree"])
