@@ -21,6 +21,7 @@ from stochalm.algebra import _export
 from stochalm.algebra._as_rule import CompiledRule
 from stochalm.algebra._compile import compile_rule
 from stochalm.algebra._compiled import Compiled
+from stochalm.algebra._convexity import NonConvex
 from stochalm.algebra._footprint import pyomo_bytes
 from stochalm.algebra._node import Node
 from stochalm.algebra._outside import Outside
@@ -28,7 +29,7 @@ from stochalm.algebra._trace import Trace
 from stochalm.errors import InputError, _counted, _quoted
 from stochalm.result import Result
 from stochalm.solvers import _dispatch
-from stochalm.solvers._outcome import Progress, Request
+from stochalm.solvers._outcome import Outcome, Progress, Request
 from stochalm.trees._columns import is_number
 from stochalm.trees._tree import Tree, as_tree
 
@@ -273,7 +274,7 @@ class Program(Displayed):
             None if checkpoint is None else Path(checkpoint), rho, bundles,
         )  # fmt: skip
         compiled = self._compiled  # once, since a callback may change a Param
-        outcome = _dispatch.solve(compiled, self.to_pyomo, method, solver, request, comm)
+        outcome = _solve_despite_rounding(compiled, self.to_pyomo, method, solver, request, comm)
         seconds = {"build": self._build_seconds, "solve": time.perf_counter() - request.started}
         result = Result(compiled, outcome, seconds)
         if self._terms:
@@ -324,6 +325,41 @@ class Program(Displayed):
         ]
         table = pd.DataFrame(sizes, columns=["stage", "nodes", "rows", "columns"])
         return View("Program", facts, {"Size": table.groupby("stage").sum()})
+
+
+def _solve_despite_rounding(
+    compiled: Compiled,
+    to_pyomo: Callable[[], Any],
+    method: str,
+    solver: Any,
+    request: Request,
+    comm: Any,
+) -> Outcome:
+    """Solve, and take an objective that is nearly convex if the difference is within the gap."""
+    try:
+        return _dispatch.solve(compiled, to_pyomo, method, solver, request, comm)
+    except NonConvex as refusal:
+        from stochalm.algebra._underestimate import Underestimate
+
+        # A Pyomo solver would get the rule's own terms.
+        is_ours = solver is None or solver in _dispatch.BACK_ENDS
+        if not is_ours or (below := Underestimate.of(compiled)) is None:
+            raise
+        closer = replace(request, gap=request.gap / 4)
+        outcome = _dispatch.solve(below.compiled, to_pyomo, method, solver, closer, comm)
+        if outcome.x is None or outcome.objective is None:
+            return outcome
+        more = below.shortfall(outcome.x)
+        objective, gap = outcome.objective + more, outcome.gap
+        if gap is not None and more > 0:
+            gap += more / abs(objective) if objective else math.inf
+        if outcome.status == "optimal" and (gap is None or gap > request.gap):
+            raise refusal from None
+        return replace(outcome, objective=objective, gap=gap).after(
+            "The objective misses convexity by an eigenvalue of the size of a rounding error. A "
+            f"convex one was solved in its place, which differs by {abs(more):.2g} at the plan; "
+            "the gap includes that."
+        )
 
 
 def _terms_of(risk: Any, constraints: Any) -> Terms | None:

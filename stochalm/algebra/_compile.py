@@ -20,6 +20,7 @@ from stochalm.algebra._outside import Outside
 from stochalm.algebra._rule import (
     REMEDY_FOR_CHANGES,
     Rule,
+    collecting_notes,
     pyomo_log_held,
     real_node_term,
     users_line,
@@ -32,12 +33,13 @@ from stochalm.trees import Tree
 
 _logger = logging.getLogger(__name__)
 
-# A trace and its check run the rule twice, so they save nothing on this few nodes.
+# A trace and its check run the rule at least twice, so they save nothing on this few nodes.
 _FEW_NODES = 2
 _MOST_TINY_CLASSES = 64
 # A stage of one node is traced only for ``with_tree``. This deep in a chain, it is simply built.
 _MOST_LONE_STAGES_TRACED = 100
 _STAND_IN_PROBABILITY = 0.1
+_MOST_NOTES_OF_RULE = 5  # there could be one for each node
 
 Built = tuple[Members, Stamp]
 
@@ -83,6 +85,7 @@ class _Compiler:
         tree, weight = self._tree, node_weights(self._tree)
         classes: list[NodeClass] = []
         nonlinear = None
+        said: dict[str, None] = {}
         families: list[tuple[int, Members | None, np.ndarray]] = [(-1, None, np.array([0]))]
         while families:
             alike: dict[tuple[int, Any], list[Built]] = defaultdict(list)
@@ -90,6 +93,7 @@ class _Compiler:
                 # In a share, all of a node's children may be with other ranks.
                 for members, stamp in self._build(children, parent) if len(children) else ():
                     algebra = members.trace.algebra
+                    said |= dict.fromkeys(members.trace.notes)
                     alike[above, algebra.layout].append((members, stamp))
                     if algebra.nonlinear and not nonlinear:
                         label = _quoted(tree.labels[members.nodes[0]])
@@ -105,7 +109,7 @@ class _Compiler:
                 ]
                 classes.append(node_class(tree, weight, self._sign, layout, stamps, parents))
         self._require_no_changes()
-        notes = tuple(
+        notes = tuple(said)[:_MOST_NOTES_OF_RULE] + tuple(
             f"Built {count:,} node{'s' * (count > 1)} one by one, which is slower: {reason}."
             for reason, count in self._slow_nodes.items()
         )
@@ -239,7 +243,8 @@ class _Compiler:
     def _run(self, rule: Rule, data: TreeData, position: int, parent: Members | None) -> Members:
         node, block = Node(data, position), pyo.Block(concrete=True)
         above = parent.trace.algebra if parent else None
-        term = real_node_term(rule, block, node, above.block if above else None)
+        with collecting_notes() as notes:
+            term = real_node_term(rule, block, node, above.block if above else None)
         self._real_runs += 1
         if self._real_runs.bit_count() == 1:  # ever more rarely, since there may be much outside
             self._outside.require_unchanged()
@@ -247,7 +252,8 @@ class _Compiler:
             algebra = BlockAlgebra(block, term, node.stage, above)
         except (ValueError, ArithmeticError) as error:
             raise InputError(f"at node {_quoted(node.label)}: {error}") from None
-        members = Members(Trace(algebra, node.is_leaf, None), data, np.array([position]), parent)
+        trace = Trace(algebra, node.is_leaf, None, notes)
+        members = Members(trace, data, np.array([position]), parent)
         if node.is_leaf:
             algebra.block = None  # most nodes are leaves, and only children need a block
         elif data is self._data:

@@ -27,7 +27,7 @@ def extensive_bytes(compiled: Compiled, back_end: str) -> float:
 
 def built_alone_bytes(coefficients: int, is_leaf: bool) -> float:
     """Of one node that is not traced. Its block is kept if it has children."""
-    return (2500 + 180 * coefficients) * (1 if is_leaf else 1.6)
+    return (3200 + 180 * coefficients) * (1 if is_leaf else 1.6)
 
 
 def _counts(compiled: Compiled) -> np.ndarray:

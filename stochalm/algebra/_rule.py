@@ -6,6 +6,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ REMEDY_FOR_CHANGES = (
 )
 
 _logger = logging.getLogger(__name__)
+_notes: ContextVar[list[str]] = ContextVar("notes")
 _OUR_FOLDER = str(Path(__file__).parents[1]) + os.sep
 _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), str(Path(pyo.__file__).parents[2]), "<frozen")
 
@@ -91,6 +93,22 @@ def _usual_slip(error: Exception, cause: str, block: Any, parent: Any) -> str | 
             remedy = _suggestion(error.name, owner.component_map())
             return f"{whose} has no {_quoted(error.name)}; {remedy}"
     return None
+
+
+def add_note(note: str) -> None:
+    """From within a rule, say something in the notes of the program's results."""
+    _notes.get([]).append(note)
+
+
+@contextmanager
+def collecting_notes() -> Iterator[list[str]]:
+    """The notes of one run of a rule."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def users_line(frames: Iterable[traceback.FrameSummary]) -> str:

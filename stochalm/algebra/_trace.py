@@ -16,7 +16,7 @@ from stochalm.algebra._block import BlockAlgebra, Sections
 from stochalm.algebra._formula import Coefficient, Formula, watching_refusals
 from stochalm.algebra._marks import attributes
 from stochalm.algebra._node import Node, Reads, TreeData
-from stochalm.algebra._rule import Rule, node_term, users_line
+from stochalm.algebra._rule import Rule, collecting_notes, node_term, users_line
 from stochalm.algebra._watch import Steps, Watched
 
 _KINKS = (np.absolute, np.maximum, np.minimum)
@@ -39,6 +39,7 @@ class Trace:
     algebra: BlockAlgebra
     is_leaf: bool
     reads: Reads | None
+    notes: list[str]
     children: list[Trace] = field(default_factory=list)
     steps: Steps = field(default_factory=Steps)
     compares: bool = False
@@ -57,10 +58,10 @@ def traced(rule: Rule, data: TreeData, position: int, parent: Trace | None) -> T
     node, above = Node(data, position, reads), parent.algebra if parent else None
     watched = Watched(rule)
     failure: list[traceback.FrameSummary] | None = None
-    with watching_refusals() as refusals:
+    with watching_refusals() as refusals, collecting_notes() as notes:
         try:
             term = node_term(watched, block, node, above.block if above else None)
-            trace = Trace(BlockAlgebra(block, term, node.stage, above), node.is_leaf, reads)
+            trace = Trace(BlockAlgebra(block, term, node.stage, above), node.is_leaf, reads, notes)
             trace.steps = watched.steps
             trace.pairs = [(one, 0.0) for one in node._values.values() if isinstance(one, Formula)]
             _note_arithmetic(trace, watched.received)

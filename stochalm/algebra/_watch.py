@@ -95,7 +95,7 @@ class Watched:
                 offsets.append(frame.f_lasti)
             elif event == "return":
                 offsets.append(_RETURN)
-                within.pop()
+                del within[-1:]  # a generator can outlive the run
 
         def on_return(_: FrameType, event: str, value: Any) -> None:
             if event == "return":

@@ -257,3 +257,21 @@ def test_sos_constraints_are_never_dropped():
 
     with pytest.raises(InputError, match="SOSConstraint"):
         Program(Tree([-1]), rule).solve()
+
+
+def test_a_test_of_type_is_logged_with_its_line():
+    def floor(node):
+        if isinstance(node["v"], float):
+            return node["v"]
+        return node["v"] + 0
+
+    line = floor.__code__.co_firstlineno + 1
+    assert f"other steps with real numbers ({__file__}, line {line}: if is" in _floors(floor)[1]
+
+
+def test_a_missing_entry_of_a_dict_names_the_node():
+    graph = fan("v", [{"cash": 1.0, "bonds": 2.0}, {"cash": 1.0}])
+    with pytest.raises(InputError, match=r'node 1 has no "v\.bonds", which the rule reads'):
+        _floors(lambda node: node["v"]["bonds"], graph)
+    with pytest.raises(RuleError, match="KeyError: 'bonds'"):
+        _floors(lambda node: {"cash": node["v"]["cash"]}["bonds"], graph)
