@@ -58,7 +58,7 @@ class Outside:
 
     def random_state(self) -> bytes:
         """Something that changes with each random number that the rule could draw."""
-        shared = np.random.get_bit_generator().state
+        shared = np.random.get_state(legacy=False)  # noqa: NPY002
         return pickle.dumps((random.getstate(), shared, self._generators))
 
 

@@ -87,7 +87,8 @@ def _note_arithmetic(trace: Trace, received: list[tuple[Any, int]]) -> None:
         if not isinstance(step, Formula) or not step.operands:
             continue
         if step.operation in _KINKS:
-            trace.pairs.append((*step.operands, 0.0)[:2])
+            first, second, *_ = *step.operands, 0.0
+            trace.pairs.append((first, second))
         elif step.operation not in _NEVER_RAISING:
             trace.fallible.append(step)
 
