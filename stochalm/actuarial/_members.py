@@ -106,7 +106,10 @@ class Members:
 
     def _require(self, column: str, rows: np.ndarray, who: str) -> None:
         for row in np.flatnonzero(rows & np.isnan(getattr(self, column)))[:1]:
-            raise self._error(row, column, f"there is no value, but {who} needs one; add it")
+            cause = f"there is no value, but {who} needs one; add it"
+            if self._locate and np.isnan(getattr(self, column)).all():
+                cause = f"no row has a value, but {who} needs one; fill in a column of this name"
+            raise self._error(row, column, cause)
 
     def _check_numbers(self) -> None:
         for name in ("age", "count"):

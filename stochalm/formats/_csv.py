@@ -11,6 +11,7 @@ import numpy as np
 
 from stochalm._limits import COLUMNS
 from stochalm.errors import InputError
+from stochalm.formats._dated_layout import DatedLayout, dated_layout
 from stochalm.formats._grid import (
     HEAD_ROWS,
     TEXT,
@@ -26,19 +27,28 @@ logger = logging.getLogger(__name__)
 # In order of preference, since a file of semicolons also has commas, but seldom the reverse.
 _DELIMITERS = "\t;|,"
 _BATCH_ROWS = 500
+_SPACES = re.compile("  +")
 
 # A spreadsheet would run such text as a formula. An apostrophe before it prevents that.
 _FORMULA = re.compile(r"'*(?:[=@]|[+-](?!\d+(?:\.\d+)?$))")
 
 
-def read_csv(text: str, path: Path, expected: Sequence[str]) -> Grid | None:
+def read_csv(text: str, path: Path, expected: Sequence[str], dated: bool) -> Grid | None:
     """The cells below the header; None if there is no header."""
-    layout = _layout(list(islice(_lines(text), HEAD_ROWS)), expected)
+    text = _with_corner(text)
+    layout = _layout(list(islice(_lines(text), HEAD_ROWS)), expected, dated)
+    if dated and not (layout and layout[2]):  # Columns may be lined up with spaces.
+        head = [_SPACES.sub("\t", line) for line in islice(_lines(text), HEAD_ROWS)]
+        if (spaced := _layout(head, expected, dated)) and spaced[2]:
+            text, layout = _SPACES.sub("\t", text), spaced
     if layout is None:
         return None
-    delimiter, position = layout
-    rows = _numbered_rows(text, delimiter, path)
+    delimiter, position, series = layout
+    rows: Iterator[tuple[int, Sequence[str]]] = _numbered_rows(text, delimiter, path)
     *above, (header_line, header) = islice(rows, position + 1)
+    if series:
+        header = series.names
+        rows = series.body(islice(rows, series.start - position - 1, None), f"{path}, line")
     check_size(path, text.count("\n", 0, -1) + 1 - header_line, len(header))
     warn_of_data_above(header, [row for _, row in above], path)
     header = [unguarded(name.strip()) for name in header]
@@ -80,27 +90,41 @@ def _lines(text: str) -> Iterator[str]:
     return (line[0] for line in re.finditer(r".*\n|.+", text))
 
 
-def _layout(head: list[str], expected: Sequence[str]) -> tuple[str, int] | None:
+def _with_corner(text: str) -> str:
+    """R's write.table gives its column of row names no cell in the header."""
+    head = re.match(r'("[^"\n]*"(?:[\t;|,]"[^"\n]*")*)\n("[^"\n]*"([\t;|,]).*[^"\n])\n', text)
+    if head and len(head[1]) + len(head[2]) < csv.field_size_limit():
+        header, row = (next(csv.reader([line], delimiter=head[3])) for line in head.group(1, 2))
+        if len(row) == len(header) + 1:
+            return f'""{head[3]}{text}'
+    return text
+
+
+def _layout(
+    head: list[str], expected: Sequence[str], dated: bool
+) -> tuple[str, int, DatedLayout | None] | None:
     """The delimiter that makes the most regular table, and the position of the header."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
     if declared:
         head = ["\n", *head[1:]]
-    layouts, widest = {}, COLUMNS.most + 1
+    layouts, widest = [], COLUMNS.most + 1
     for delimiter in declared[1] if declared and declared[1] in _DELIMITERS else _DELIMITERS:
         try:
             reader = csv.reader(head, delimiter=delimiter, skipinitialspace=True)
             rows = [row[:widest] for row in reader]
         except csv.Error:
             continue
-        position = header_position(rows, expected)
+        series = dated_layout(rows, expected) if dated else None
+        position = series.header if series else header_position(rows, expected)
         if position is not None:
             header = rows[position]
             regular = sum(len(row) == len(header) for row in rows[position:])
-            layouts[delimiter, position] = (names_all(header, expected), len(header) > 1, regular)
-    best = max(layouts, key=layouts.__getitem__, default=None)
-    if best and not layouts[best][1] and not any("," in line for line in head):
-        return ",", best[1]
-    return best
+            merit = (bool(series), names_all(header, expected), len(header) > 1, regular)
+            layouts.append((merit, (delimiter, position, series)))
+    if not layouts:
+        return None
+    (_, _, has_columns, _), best = max(layouts, key=lambda layout: layout[0])
+    return best if has_columns or any("," in line for line in head) else (",", best[1], None)
 
 
 def _numbered_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from stochalm._limits import COLUMNS, FILE_BYTES, ROWS
-from stochalm.formats._dates import parsed_date
 from stochalm.formats._numbers import looks_numeric
+from stochalm.trees._dates import is_date
+from stochalm.trees._source import folded
 
 logger = logging.getLogger(__name__)
 
@@ -50,11 +51,6 @@ def check_size(path: Path, rows: int, columns: int, text_bytes: int = 0) -> None
     )
 
 
-def folded(name: str) -> str:
-    """A header without the differences that people do not mean: case, spaces, underscores."""
-    return re.sub(r"[\s_]+", "_", name.strip().casefold())
-
-
 def names_all(row: Sequence[str], expected: Sequence[str]) -> bool:
     """Whether a row has every expected header, with or without a suffix such as ``:text``."""
     names = {re.sub(r"_?:_?(text|json)$", "", folded(cell)) for cell in row}
@@ -83,7 +79,10 @@ def header_position(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> i
         return max((p for p in candidates if numeric and p < numeric[0]), default=None)
     first = next((p for p in candidates if filled[p][-1] >= width), candidates[0])
     if first not in numeric:
-        return first
+        # Notes may be as wide as the table. An empty line then parts them from its header.
+        last = max(p for p in filled if not numeric or p < numeric[0] or p == first)
+        is_apart = numeric and last - 1 not in filled and filled[last][-1] >= width
+        return last if is_apart and last in candidates else first
     above = [position for position in filled if position < first]
     # Assets may be named by numbers, such as maturities, beside a first header such as "date".
     starts = [_is_number_or_date(rows[position][0].strip()) for position in numeric[:2]]
@@ -109,7 +108,7 @@ def warn_of_data_above(header: Sequence[str], above: Sequence[Sequence[str]], pa
 
 
 def _is_number_or_date(cell: str) -> bool:
-    return looks_numeric(cell) or any(parsed_date(cell, order) for order in (True, False))
+    return looks_numeric(cell) or is_date(cell)
 
 
 def _is_numeric(cell: str) -> bool:

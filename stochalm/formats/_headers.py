@@ -8,7 +8,7 @@ import json
 import re
 from collections.abc import Sequence
 
-from stochalm.formats._grid import folded
+from stochalm.trees._source import folded
 
 RESERVED = ("node", "parent", "probability", "path_probability", "time")
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from stochalm.actuarial._members import COLUMNS, RANGES, Members
 from stochalm.errors import _quoted
-from stochalm.formats._grid import folded
 from stochalm.formats._life_table import life_table_of
 from stochalm.formats._named_table import named_table
 from stochalm.formats._table import Table, read_table
 from stochalm.formats._table_options import TableOptions, ambiguity
 from stochalm.formats._toml import Key, TomlFile
+from stochalm.trees._source import folded
 
 logger = logging.getLogger(__name__)
 
@@ -116,7 +116,9 @@ def _warn_of_misspellings(table: Table, headers: Mapping[str, str | None]) -> No
     for header in table.names:
         if header not in headers.values():
             near = difflib.get_close_matches(folded(header), absent, n=1, cutoff=0.84)
-            with_unit = [name for name in absent if re.match(rf"{name}_?[(\[%]", folded(header))]
+            with_unit = [
+                name for name in absent if re.search(rf"(^|_){name}(_?[(\[%]|$)", folded(header))
+            ]
             for name in (near + with_unit)[:1]:
                 cause = f"column {_quoted(header)} is passed over; if it is {_quoted(name)}"
                 logger.warning("%s", table.header_error(f"{cause}, rename it"))

@@ -1,5 +1,6 @@
 """Parquet files."""
 
+import re
 from pathlib import Path
 from typing import BinaryIO
 
@@ -25,9 +26,7 @@ def read_parquet(content: bytes, path: Path) -> Grid:
         raise InputError(
             f"{path}: this Parquet file is damaged ({str(error).strip()}); write it again"
         ) from None
-    # pandas stores an index that has no name under this one.
-    header = ["" if name == "__index_level_0__" else name.strip() for name in names]
-    grid = Grid(header, None, [], np.arange(table.num_rows) + 1)
+    grid = Grid(list(map(_header, names)), None, [], np.arange(table.num_rows) + 1)
     for index, column in enumerate(table.columns):
         if pa.types.is_floating(column.type):
             if pa.types.is_float32(column.type):  # Its 0.07 would widen to 0.0700000003.
@@ -43,6 +42,13 @@ def read_parquet(content: bytes, path: Path) -> Grid:
         if pa.types.is_decimal(column.type):
             grid.stored[index] = np.array([float(cell or "nan") for cell in grid.columns[-1]])
     return grid
+
+
+def _header(name: str) -> str:
+    """pandas has its own names for an index without one, and for headers of two levels."""
+    if levels := re.fullmatch(r"\('([^']*)', '([^']*)'\)", name):
+        name = " ".join(levels.groups())
+    return "" if name == "__index_level_0__" else name.strip()
 
 
 def _read_within_limits(content: bytes, path: Path) -> pa.Table:

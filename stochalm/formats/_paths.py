@@ -8,14 +8,14 @@ import numpy as np
 from stochalm.errors import InputError, _quoted
 from stochalm.formats._grid import names_all
 from stochalm.formats._headers import path_of
-from stochalm.formats._history import without_text
-from stochalm.formats._returns import check_returns, holds_returns
 from stochalm.formats._table import Table, read_table
 from stochalm.formats._table_options import TableOptions
 from stochalm.formats._tree_reader import tree_of, warn_of_misspelt
 from stochalm.trees import Tree
 from stochalm.trees._columns import nested
+from stochalm.trees._percentages import check_returns, holds_returns
 from stochalm.trees._scenarios import fan
+from stochalm.trees.markets._observations import with_numbers
 
 # Times beyond this are calendar years.
 _LONGEST_FIRST_PERIOD = 1000
@@ -38,7 +38,7 @@ def read_paths(path: Path, options: TableOptions) -> Tree:
     periods = np.diff(times[later], prepend=0).tolist()
     data: dict[Any, Any] = {}
     root: dict[Any, Any] = {}
-    for header in without_text(table, [name for name in table.names if name not in reserved]):
+    for header in with_numbers(table, [name for name in table.names if name not in reserved]):
         key = path_of(header)
         if key is None:
             raise table.header_error(f"the header {_quoted(header)} is not a name; rename it")
@@ -56,7 +56,8 @@ def read_paths(path: Path, options: TableOptions) -> Tree:
     if chance:
         probability = _shared(table, chance, table.numbers(chance), rows, "on its path")
     try:
-        return fan(nested(data), probability=probability, periods=periods, root=nested(root))
+        paths = fan(nested(data), probability=probability, periods=periods, root=nested(root))
+        return paths._review_times()
     except InputError as fault:
         raise table.error(str(fault)) from None
 

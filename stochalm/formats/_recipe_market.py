@@ -9,7 +9,7 @@ from stochalm.errors import InputError, _quoted, _suggestion
 from stochalm.formats._table_options import TableOptions, options_go
 from stochalm.formats._toml import Key, TomlFile
 from stochalm.trees import markets
-from stochalm.trees.markets._history import HistoryError
+from stochalm.trees.markets._frame import HistoryError
 
 _KINDS: dict[str, Any] = {
     "moments": markets.StatedMoments,
@@ -100,7 +100,7 @@ def _fitted(file: TomlFile, kind: Any, values: dict[str, Any], key: Key) -> mark
     from stochalm.formats._history import read_history
 
     options = table_options(values)
-    arguments = inspect.signature(kind.fit).parameters.keys() - {"history"}
+    arguments = inspect.signature(kind.fit).parameters.keys() - {"history", "percent"}
     selectors = {"history", "levels" if kind is markets.ShortRate else "assets"}
     known = arguments | selectors | kind.model_fields.keys()
     for name in values:
@@ -109,15 +109,22 @@ def _fitted(file: TomlFile, kind: Any, values: dict[str, Any], key: Key) -> mark
     fit = _Fit(**{name: values.pop(name) for name in list(values) if name in arguments | selectors})
     if "shares" in arguments and fit.shares is None:
         raise ParameterError("this key is required; list the regimes, calmest first", ("shares",))
-    assets = () if kind is markets.ShortRate and fit.levels else fit.assets
+    rates = kind is markets.ShortRate
+    assets = () if rates and fit.levels else fit.assets
     path = file.neighbour(fit.history, (*key, "history"))
     with options_go(f"it goes beside the key history in {file.path}"):
         history = read_history(
-            path, assets, fit.levels, options, prices=fit.prices, frequency=fit.frequency
+            path,
+            assets,
+            fit.levels,
+            options,
+            prices=fit.prices,
+            frequency=fit.frequency,
+            rates=rates,
         )
     given = dict(fit) | {"frequency": history.checked_frequency(fit.frequency)}
     try:
-        market = kind.fit(history.columns, **{name: given[name] for name in arguments})
+        market = kind.fit(history, **{name: given[name] for name in arguments})
     except HistoryError as fault:
         raise history.table.error(fault.cause, int(history.rows[fault.row])) from None
     except ParameterError:

@@ -8,7 +8,8 @@ from stochalm.formats._named_table import named_table
 from stochalm.formats._table_options import TableOptions
 from stochalm.formats._toml import TomlFile
 from stochalm.models._risk_control_forecast import DailyHistory
-from stochalm.trees.markets._history import History, HistoryError
+from stochalm.trees.markets._frame import HistoryError
+from stochalm.trees.markets._history import History
 
 
 class _Options(TableOptions):

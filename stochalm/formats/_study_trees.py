@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stochalm.errors import InputError
-from stochalm.formats._grid import folded
 from stochalm.formats._table_options import TableOptions
 from stochalm.formats._tree_reader import is_recipe, read_tree_table
+from stochalm.trees._source import folded
 from stochalm.trees._tree import Tree
 
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ numbers or dates, so nothing is converted by guess.
 """
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,13 +13,14 @@ import numpy as np
 from stochalm.errors import InputError, _quoted, _suggestion
 from stochalm.formats import _numbers
 from stochalm.formats._csv import read_csv
-from stochalm.formats._dates import FIRST_TWO_DIGIT_YEAR, is_day_number, parsed_date
-from stochalm.formats._grid import Grid, folded
-from stochalm.formats._packed import gunzipped
+from stochalm.formats._grid import Grid
+from stochalm.formats._packed import unpacked
 from stochalm.formats._table_options import TableOptions, ambiguity
 from stochalm.formats._text import decoded, read_bytes
+from stochalm.trees._date_column import read_dates
+from stochalm.trees._dates import is_date
+from stochalm.trees._source import MISSING, cell_name, folded, is_summary
 
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average)\b", re.IGNORECASE)
 _CODE_PAGE = 'save the file as UTF-8, or name its code page with the option encoding = "cp1250"'
 
 
@@ -35,6 +35,7 @@ class Table:
 
     def __init__(self, path: Path, grid: Grid, options: TableOptions) -> None:
         self.path, self.options = path, options
+        self.percent, self.day_first = options.percent, options.day_first
         self.unit, self._delimiter = grid.unit, grid.delimiter
         self._header_line = grid.header_line
         filled = [column != "" for column in grid.columns]
@@ -66,22 +67,24 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def error(self, cause: str, row: int | np.integer | None = None) -> InputError:
-        """An error that names the file, and the line of a row if one is given."""
+    def place(self, row: int | np.integer) -> str:
+        """Where a row stands in the file."""
+        return f"{self.unit} {self.lines[row]}"
+
+    def error(
+        self, cause: str, row: int | np.integer | None = None, option: str | None = None
+    ) -> InputError:
+        """An error that names the file and any row's line. Setting ``option`` may settle it."""
         if row is not None and "remove the row" not in cause and self._is_remark(row):
             cause += f"; if this {self.unit} is a total or a note, remove it"
-        return self._error_at(None if row is None else self.lines[row], cause)
-
-    def is_summary(self, row: int | np.integer) -> bool:
-        """Whether a row starts with a word such as "Total"."""
-        cells = (column[row] for column in self._cells.values())
-        return bool(_SUMMARY.match(next(filter(None, cells), "")))
+        error = self._error_at(None if row is None else self.lines[row], cause)
+        return ambiguity(error, option, "true") if option else error
 
     def _is_remark(self, row: int | np.integer) -> bool:
         filled = [column[row] for column in self._cells.values() if column[row]]
-        return self.is_summary(row) or (
-            len(filled) == 1 < len(self._cells) and not _numbers.looks_numeric(filled[0])
-        )
+        if len(filled) == 1 < len(self._cells):
+            return not _numbers.looks_numeric(filled[0]) and not is_date(filled[0])
+        return any(map(is_summary, filled[:1]))
 
     def header_error(self, cause: str) -> InputError:
         """An error that names the file and the line of the header."""
@@ -146,19 +149,25 @@ class Table:
         required: bool = False,
         infinite: bool = False,
         fractions: bool = False,
+        gaps: bool = False,
         remedy: str = "",
     ) -> np.ndarray:
-        """A column of numbers, with NaN in empty cells. Any other cell is an error.
+        """A column of numbers, with NaN in empty cells and for R's NA. Any other cell is an error.
 
         Args:
             required: whether an empty cell is an error too.
             infinite: whether ``inf`` and ``-inf`` are allowed.
             fractions: whether the option ``percent = true`` is about this column.
+            gaps: whether every usual mark of a missing value counts as empty.
             remedy: what to advise for a cell that is no number.
         """
         name = self.require(name)
         values = self._stored[name].copy() if name in self._stored else np.full(len(self), np.nan)
         typed = self._typed(name)
+        if gaps:
+            typed &= ~np.isin(np.strings.lower(self._cells[name]), MISSING)
+        elif not required:
+            typed &= self._cells[name] != "NA"
         cells = self._cells[name][typed]
         values[typed], mark = self._parsed(name, cells, typed)
         for row in np.flatnonzero((typed & np.isnan(values)) | (np.isinf(values) & (not infinite))):
@@ -167,7 +176,7 @@ class Table:
             if _numbers.evident_mark([cell]) not in (None, mark):
                 cause += f' with the decimal mark "{mark}", which applies to this column'
             remedy = remedy or ("correct it" if required else "correct it, or leave it empty")
-            raise self.error(f"{_cell_name(cell, name)} {cause}; {remedy}", row)
+            raise self.error(f"{cell_name(cell, name)} {cause}; {remedy}", row)
         if required:
             for row in np.flatnonzero(np.isnan(values)):
                 raise self.error(f"the cell in column {_quoted(name)} is empty; fill it in", row)
@@ -195,7 +204,7 @@ class Table:
             if mark is None:
                 first = int((by_point != by_comma).argmax())
                 error = self.error(
-                    f"{_cell_name(cells[first], name)} could be {by_point[first]:g} or "
+                    f"{cell_name(cells[first], name)} could be {by_point[first]:g} or "
                     f"{by_comma[first]:g}; name the decimal mark with the option "
                     'decimal = "." or decimal = ","',
                     np.flatnonzero(typed)[first],
@@ -217,44 +226,7 @@ class Table:
 
     def dates(self, name: str) -> np.ndarray:
         """A column of dates, as ``datetime64[D]``. Every cell must hold one."""
-        cells, chosen = self.text(name), self.options.day_first
-        readings = []
-        for day_first in (True, False) if chosen is None else (chosen,):
-            by_cell = {cell: parsed_date(cell, day_first) for cell in set(cells)}
-            readings.append(np.array([by_cell[cell] for cell in cells], dtype="datetime64[D]"))
-        readings.sort(key=lambda dates: np.isnat(dates).sum())
-        dates, other = readings[0], readings[-1]
-        for row in np.flatnonzero(np.isnat(dates)):
-            if not cells[row]:
-                raise self.error(f"the cell in column {_quoted(name)} is empty; fill it in", row)
-            cause = "is not a date; write it like 2024-12-31"
-            if is_day_number(cells[row]):
-                cause = "looks like a spreadsheet's count of days; format the column as dates"
-            elif any(parsed_date(cells[row], order) for order in (True, False)):
-                cause = "has day and month in another order than the rest; write it like 2024-12-31"
-            raise self.error(f"{_cell_name(cells[row], name)} {cause}", row)
-        if not np.isnat(other).any():
-            for row in np.flatnonzero(dates != other):
-                error = self.error(
-                    f"{_cell_name(cells[row], name)} could be {dates[row]} or {other[row]}; "
-                    "settle it with the option day_first = true or day_first = false",
-                    row,
-                )
-                raise ambiguity(error, "day_first", "true")
-        years = dates.astype("datetime64[Y]").astype(int) + 1970
-        last = FIRST_TWO_DIGIT_YEAR + 99
-        for row in np.flatnonzero((years == last) & (years.min() < 2000)):
-            if str(last) not in cells[row]:
-                raise self.error(
-                    f"{_cell_name(cells[row], name)} could be in {last - 100} or {last}; write "
-                    "years with four digits",
-                    row,
-                )
-        return dates
-
-
-def _cell_name(cell: str, column: str) -> str:
-    return f"{_quoted(cell if len(cell) < 60 else cell[:57] + '...')} in column {_quoted(column)}"
+        return read_dates(self, name, self.text(name))
 
 
 def read_table(
@@ -262,14 +234,16 @@ def read_table(
     *,
     expected: Sequence[str] = (),
     options: TableOptions | None = None,
+    dated: bool = False,
 ) -> Table:
     """Read a table with at least one row. Its content tells the format, whatever its name.
 
     ``expected`` are headers that the table should have. They help to find the header below a
-    title, and the sheet in a workbook. ``Table.require`` reports one that is missing.
+    title, and the sheet in a workbook. ``Table.require`` reports one that is missing. A
+    ``dated`` table may have several lines of headers, and notes or other tables below it.
     """
     path, options = Path(path), options or TableOptions()
-    content = gunzipped(read_bytes(path), path)
+    content = unpacked(read_bytes(path), path)
     grid: Grid | None
     if content.startswith(b"PAR1"):
         from stochalm.formats._parquet import read_parquet
@@ -278,7 +252,7 @@ def read_table(
     elif content.startswith(b"PK\x03\x04"):
         from stochalm.formats._xlsx import read_xlsx
 
-        grid = read_xlsx(content, path, expected, options.sheet)
+        grid = read_xlsx(content, path, expected, options.sheet, dated)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{path}: this is an old or password-protected workbook; save it as plain xlsx or CSV"
@@ -286,7 +260,7 @@ def read_table(
     else:
         text = decoded(content, path, options.encoding, _CODE_PAGE)
         del content
-        grid = read_csv(text, path, expected)
+        grid = read_csv(text, path, expected, dated)
     if grid is None:
         raise InputError(f"{path}: there is no header; start the table with a row of column names")
     table = Table(path, grid, options)

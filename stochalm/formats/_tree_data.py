@@ -8,8 +8,8 @@ import numpy as np
 from stochalm.errors import _quoted
 from stochalm.formats._headers import path_of, split_kind
 from stochalm.formats._numbers import looks_numeric
-from stochalm.formats._returns import check_returns, holds_returns
 from stochalm.formats._table import Table
+from stochalm.trees._percentages import check_returns, holds_returns
 
 _BOOLEANS = {"": None, "true": True, "false": False}
 _BOOLEANS |= {"wahr": True, "falsch": False, "vrai": True, "faux": False}
@@ -75,8 +75,10 @@ def _column(table: Table, header: str, fractions: bool) -> Any:
     meaning: dict[str, Any] = {cell: cell or None for cell in set(cells)}
     if kind is None:
         odd = {cell for cell in meaning if cell.lower() not in _BOOLEANS}
+        if odd == {"NA"} and len(meaning.keys() - {""}) > 1:  # R's missing value among booleans
+            odd.clear()
         if not odd:
-            meaning = {cell: _BOOLEANS[cell.lower()] for cell in meaning}
+            meaning = {cell: _BOOLEANS.get(cell.lower()) for cell in meaning}
         elif any(cell.lower() in ("true", "false") for cell in meaning):
             # As text, "false" would pass for true in a rule.
             row = next(row for row, cell in enumerate(cells) if cell in odd)

@@ -11,14 +11,15 @@ from typing import Any, Literal
 import numpy as np
 
 from stochalm.errors import InputError, _quoted
-from stochalm.formats._grid import folded
 from stochalm.formats._headers import RESERVED, split_kind
 from stochalm.formats._path_probabilities import are_of_paths, conditional_of_paths
 from stochalm.formats._table import Table, read_table
 from stochalm.formats._table_options import TableOptions
 from stochalm.formats._tree_data import data_columns, json_values
 from stochalm.trees import Tree
+from stochalm.trees._dates import is_date
 from stochalm.trees._shape import NodeError
+from stochalm.trees._source import folded
 
 logger = logging.getLogger(__name__)
 
@@ -67,7 +68,7 @@ def tree_of(table: Table) -> Tree:
     """The tree of a table that has been read."""
     reserved = _reserved_headers(table)
     labels, parent = _links(table, reserved["node"], reserved["parent"])
-    time = table.numbers(reserved["time"]) if "time" in reserved else None
+    time = _times(table, reserved["time"], parent) if "time" in reserved else None
     chance = reserved.get("probability") or reserved["path_probability"]
     probability = table.numbers(chance)
     used = {reserved["node"], reserved["parent"], chance, reserved.get("time")}
@@ -78,10 +79,13 @@ def tree_of(table: Table) -> Tree:
     try:
         if "probability" not in reserved:
             probability = conditional_of_paths(probability, parent, labels)
-        return Tree._from_columns(parent, probability, time, labels, columns)
+        else:
+            probability = _unrounded(probability, parent)
+        return Tree._from_columns(parent, probability, time, labels, columns)._review_times()
     except NodeError as fault:
         cause = str(fault)
-        if "sum to" in cause and "probability" in reserved and are_of_paths(probability, parent):
+        is_far = "sum to" in cause and "rounded" not in cause
+        if is_far and "probability" in reserved and are_of_paths(probability, parent):
             cause += (
                 f"; these look like probabilities of whole paths: if so, rename the column "
                 f'{_quoted(chance)} to "path_probability"'
@@ -143,6 +147,30 @@ def warn_of_misspelt(table: Table, name: str, default: str) -> None:
         )
 
 
+def _times(table: Table, header: str, parent: np.ndarray) -> np.ndarray:
+    """The numbers in the column or, if it has dates, the years since the root's."""
+    root = int(parent.argmin())
+    cell = table.text(header)[root]
+    if not is_date(cell) or re.fullmatch(r"\d{4}([.,]\d+)?", cell):
+        return table.numbers(header)
+    dates = table.dates(header)
+    for shifted in (dates, dates + 1):  # Whole months count as twelfths, from ends of months too.
+        months = shifted.astype("datetime64[M]")
+        if len(set(shifted - months)) == 1:
+            return (months - months[root]).astype(int) / 12
+    return (dates - dates[root]).astype(int) / 365.25
+
+
+def _unrounded(probability: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Equal chances in full, where all of n siblings have 1/n to two digits or more."""
+    family = parent + 1
+    equal = 1 / np.bincount(family)[family]
+    fits = np.zeros(len(parent), dtype=bool)
+    for decimals in range(2, 6):
+        fits |= (np.round(equal, decimals) == probability) & (equal >= 10.0 ** (1 - decimals))
+    return np.where(np.bincount(family, ~fits)[family] == 0, equal, probability)
+
+
 def _longest_period(time: np.ndarray | None, parent: np.ndarray) -> float:
     if time is None:
         return 1.0
@@ -170,6 +198,8 @@ def _links(table: Table, node_header: str, parent_header: str) -> tuple[list[Any
             row,
         )
     rows[None] = -1
+    if "NA" not in rows and None not in parents:  # R's missing value
+        parents = [None if label == "NA" else label for label in parents]
     # pandas writes whole numbers as 1.0 in a column that has an empty cell, as the root's is.
     floated = all(re.fullmatch(r"-?\d+\.0", label) for label in parents if label is not None)
     if floated and not any(label in rows for label in parents if label is not None):

@@ -21,6 +21,7 @@ from openpyxl.writer.excel import ExcelWriter
 
 from stochalm._limits import FILE_BYTES
 from stochalm.errors import InputError, _quoted, _suggestion
+from stochalm.formats._dated_layout import dated_layout
 from stochalm.formats._grid import (
     HEAD_ROWS,
     TEXT,
@@ -45,7 +46,7 @@ class _Row(NamedTuple):
 
 
 def read_xlsx(
-    content: bytes, path: Path, expected: Sequence[str], sheet: str | None
+    content: bytes, path: Path, expected: Sequence[str], sheet: str | None, dated: bool
 ) -> Grid | None:
     """The cells below the header; None if there is no header."""
     try:
@@ -69,10 +70,19 @@ def read_xlsx(
             "as xlsx or CSV"
         ) from None
     texts = [row.texts for row in rows]
-    position = header_position(texts[:HEAD_ROWS], expected)
+    series = dated_layout(texts[:HEAD_ROWS], expected) if dated else None
+    position = series.header if series else header_position(texts[:HEAD_ROWS], expected)
     if position is None:
         return None
     warn_of_data_above(texts[position], texts[:position], path)
+    if series:
+        below = {row.line: row for row in rows[series.start :]}
+        kept = series.body(((row.line, row.texts) for row in below.values()), f"{path}, row")
+        rows[position:] = [
+            rows[position]._replace(texts=series.names),
+            *(below[line] for line, _ in kept),
+        ]
+        texts = [row.texts for row in rows]
     width = max(map(len, texts))
     header, *body = (row + [""] * (width - len(row)) for row in texts[position:])
     stored = np.full((width, len(body)), np.nan)

@@ -45,6 +45,10 @@ class Moments:
         size = len(self.columns)
         self.mean = _by_node(mean, "mean", (size,))
         self.std = _by_node(std, "std", (size,))
+        # A deviation that is lost in the last digits of its mean cannot be matched.
+        is_noise = (self.std > 0) & (self.std < 1e-12 * np.abs(self.mean))
+        if is_noise.any():
+            self.std = np.where(is_noise, 0, self.std)
         correlation = np.eye(size) if correlation is None else correlation
         self.correlation = _by_node(correlation, "correlation", (size, size))
         self.skewness = _by_node(np.nan if skewness is None else skewness, "skewness", (size,))

@@ -132,9 +132,10 @@ def conditional_probabilities(
     miss = np.abs(total[inner] - 1)
     allowed = np.minimum(_ROUNDING_PER_CHILD * children[inner], _MOST_ROUNDING)
     for node in inner[miss > allowed][:1]:
+        advice = ", so if they are rounded, give six decimals" * int(abs(total[node] - 1) < 0.02)
         raise NodeError(
             f"the children of node {_quoted(labels[node])} have probabilities that sum to "
-            f"{total[node]:.9g}; they are conditional on that node and must sum to 1",
+            f"{total[node]:.9g}; they are conditional on that node and must sum to 1{advice}",
             labels[node],
         )
     # Sums that are right to rounding stay untouched, so that a saved tree reads back bit for bit.

@@ -21,6 +21,7 @@ from stochalm.errors import InputError, _counted, _quoted, _suggestion, _there_a
 from stochalm.trees import _shape
 from stochalm.trees._columns import Columns, as_column, flattened, nested, path_name
 from stochalm.trees._share import Share
+from stochalm.trees._times import years_since_root
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -35,7 +36,7 @@ class Tree(Displayed):
     Args:
         parent: the position of each node's parent, and -1 for the root.
         probability: conditional on the parent. Siblings that all have NaN are equally likely.
-        time: in years. It defaults to the stage.
+        time: in years since the root, or calendar years. It defaults to the stage.
         data: an array for each key, or a dict of arrays. NaN or None marks a node with no value.
         labels: distinct hashable names. They default to the positions as given.
     """
@@ -54,6 +55,7 @@ class Tree(Displayed):
     ) -> None:
         _shape.check_size(np.size(parent))
         self._assemble(parent, probability, time, labels, dict(flattened(data or {})), own=False)
+        self._review_times()
 
     @classmethod
     def _from_columns(
@@ -104,12 +106,17 @@ class Tree(Displayed):
         self._time = _frozen(_shape.checked_times(time, parent, labels))
         self._columns = {path: _frozen(column) for path, column in columns.items()}
 
+    def _review_times(self) -> Tree:
+        """Finish a new tree whose times come from the user, and may be in other units."""
+        self._time = _frozen(years_since_root(self._time, self._parent, self._labels))
+        return self
+
     @classmethod
     def from_networkx(cls, graph: nx.DiGraph) -> Tree:
         """The tree of a ``DiGraph``: ``probability`` on the edges, data on the nodes."""
         from stochalm.trees._graph import arrays_of
 
-        return cls._from_columns(**arrays_of(graph))
+        return cls._from_columns(**arrays_of(graph))._review_times()
 
     @classmethod
     def from_branching(

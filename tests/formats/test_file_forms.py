@@ -176,11 +176,16 @@ def test_a_percent_format_is_not_divided_twice(tmp_path, kind):
 
 @every()
 @pytest.mark.parametrize("remark", ["total", "note"])
-def test_a_total_or_a_note_below_is_refused_as_such(tmp_path, kind, remark):
+def test_a_total_or_a_note_below_is_reported_as_such(tmp_path, caplog, kind, remark):
     sums = [Decimal("0.1") if isinstance(cell, Decimal) else None for cell in kind.rows[-1][1:]]
     row = ["Total", *sums] if remark == "total" else ["Source: own figures"]
-    with pytest.raises(InputError, match=rf"line {len(kind.rows) + 2}: .* is a total or a"):
-        kind.read(saved(tmp_path, text_of([*kind.rows, [], row])))
+    path, line = saved(tmp_path, text_of([*kind.rows, [], row])), len(kind.rows) + 2
+    if remark == "note" and kind.rows[0][0] == "date":
+        assert kind.read(path) == kind.values
+        assert f'line {line}: "Source: own figures" ends the table' in caplog.text
+    else:
+        with pytest.raises(InputError, match=rf"line {line}: .* is a total or a"):
+            kind.read(path)
 
 
 @every()

@@ -90,7 +90,7 @@ def test_a_history_that_runs_newest_first_is_turned_round(tmp_path, text):
         ("date,a\n43861,0.1\n43890,0\n43921,0\n", "line 2: .* count of days"),
         ("date,a\n31 Dez 2020,0.1\n31 Okt 2020,0\n31 Mai 2020,0\n", "line 2: .* is not a date"),
         ("date,a\n13/01/2020,0.1\n13/02/2020,0\n03/13/2020,0\n", "line 4: .* in another order"),
-        ("year,month,a\n2020,1,0.1\n2020,2,0\n2021,1,0\n", "line 3: .* whole date in one column"),
+        ("year,week,a\n2020,1,0.1\n2020,2,0\n2021,1,0\n", "line 3: .* whole date in one column"),
         ("case,a\nboom,0.2\nbust,-0.1\ncalm,0\nMean,0.03\n", "line 5: this row sums up others"),
         ("2020-01-31,0.1\n2020-02-29,0\n2020-03-31,0\n2020-04-30,0\n", "there is no header"),
     ],

@@ -124,7 +124,9 @@ def test_percentages_are_correctly_rounded(tmp_path):
     assert table.numbers("r").tolist() == [float(Fraction(cell) / 100) for cell in cells]
 
 
-@pytest.mark.parametrize("cell", ["nan", "NA", "inf", "1e999", "1_0", "0.1.2", "O.5", '"0,5"', "-"])
+@pytest.mark.parametrize(
+    "cell", ["nan", "n/a", "inf", "1e999", "1_0", "0.1.2", "O.5", '"0,5"', "-"]
+)
 def test_what_is_no_number_is_refused(tmp_path, cell):
     with pytest.raises(InputError, match=r"line 3: .* is not a (finite )?number"):
         table_of(tmp_path, f"a,b\nx,0.5\ny,{cell}\n").numbers("b")

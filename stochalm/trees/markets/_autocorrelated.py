@@ -11,7 +11,7 @@ from stochalm._parameters import Amount, Matrix, Number, ParameterError, Vector
 from stochalm.trees._correlation import is_semidefinite, std_and_correlation
 from stochalm.trees._market import Data, Distribution
 from stochalm.trees.markets._autoregression import VectorAutoregression
-from stochalm.trees.markets._history import History, mean_of, spread_of
+from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
 from stochalm.trees.markets._independent import Lognormal, _log_moments
 from stochalm.trees.markets._named import NamedMarket, fitting
 
@@ -49,15 +49,21 @@ class Autocorrelated(NamedMarket):
     @classmethod
     @fitting()
     def fit(
-        cls, history: Any, *, frequency: float = 1, prices: bool = False, shrink: bool = False
+        cls,
+        history: Any,
+        *,
+        frequency: float = ONE_UNLESS_DATED,
+        prices: bool = False,
+        shrink: bool = False,
+        percent: Percent = None,
     ) -> Self:
         """The market with the moments of a history. The arguments are those of ``Normal.fit``."""
-        past = History.of(history, prices)
+        past = History.read(history, frequency, prices, percent)
         x = np.where(np.ptp(past.values, axis=0) > 0, past.values - past.values.mean(axis=0), 0)
         memory = (x[1:] * x[:-1]).sum(axis=0) / np.maximum((x**2).sum(axis=0), 1e-300)
         return cls(
             **past.names,
-            frequency=frequency,
+            frequency=past.frequency,
             mean=mean_of(past.values, shrink).tolist(),
             autocorrelation=memory.tolist(),
             **spread_of(past.values),

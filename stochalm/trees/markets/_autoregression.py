@@ -11,7 +11,7 @@ from stochalm.errors import InputError, _counted, _suggestion
 from stochalm.trees._correlation import cholesky, mixed, std_and_correlation
 from stochalm.trees._market import Data, Distribution, Moments, is_return
 from stochalm.trees.markets._compounding import lognormal_shape
-from stochalm.trees.markets._history import History, mean_of, spread_of
+from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 
@@ -60,11 +60,12 @@ class VectorAutoregression(NamedMarket):
         history: Any,
         *,
         levels: Sequence[str] = (),
-        frequency: float = 1,
+        frequency: float = ONE_UNLESS_DATED,
         prices: bool = False,
         shrink: bool = False,
         yule_walker: bool = False,
         long_run_mean: Mapping[str, float] | None = None,
+        percent: Percent = None,
     ) -> Self:
         """The least-squares fit, starting from the last row of the history.
 
@@ -73,7 +74,7 @@ class VectorAutoregression(NamedMarket):
         fits so that the long-run moments are the sample's. ``long_run_mean`` sets that of x for
         some columns of the history. The other arguments are those of ``Normal.fit``.
         """
-        past = History.of(history, prices, levels)
+        past = History.read(history, frequency, prices, percent, levels)
         x, size = past.logs(), len(past.columns)
         if len(x) < size + 3:
             raise InputError(
@@ -91,15 +92,15 @@ class VectorAutoregression(NamedMarket):
         returns, shift = [is_return(column) for column in past.columns], np.zeros(size)
         shift[returns] = mean_of(x[:, returns], shrink) - x[:, returns].mean(axis=0)
         for name, mean in (long_run_mean or {}).items():
-            if name not in history:
-                remedy = _suggestion(name, history)
+            if name not in past.headers:
+                remedy = _suggestion(name, past.headers)
                 raise ParameterError(f"there is no such column; {remedy}", ("long_run_mean", name))
             fitted = np.linalg.lstsq(np.eye(size) - coefficients, intercept)[0]
-            position = list(history).index(name)
+            position = past.headers.index(name)
             shift[position] = mean - fitted[position]
         return cls(
             **past.names,
-            frequency=frequency,
+            frequency=past.frequency,
             intercept=(intercept + shift - coefficients @ shift).tolist(),
             coefficients=coefficients.tolist(),
             initial=x[-1].tolist(),

@@ -9,7 +9,7 @@ from stochalm._parameters import Count, Matrix, ParameterError
 from stochalm.errors import _counted, _quoted
 from stochalm.trees._correlation import std_and_correlation
 from stochalm.trees._market import Data, Distribution, Moments
-from stochalm.trees.markets._history import History, mean_of
+from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of
 from stochalm.trees.markets._named import NamedMarket
 
 
@@ -48,18 +48,24 @@ class Bootstrap(NamedMarket):
 
     @classmethod
     def fit(
-        cls, history: Any, *, frequency: float = 1, prices: bool = False, shrink: bool = False
+        cls,
+        history: Any,
+        *,
+        frequency: float = ONE_UNLESS_DATED,
+        prices: bool = False,
+        shrink: bool = False,
+        percent: Percent = None,
     ) -> Self:
         """The bootstrap of a history. The arguments are those of ``Normal.fit``.
 
         ``shrink`` scales each asset's gross returns to the shrunk mean.
         """
-        past = History.of(history, prices)
+        past = History.read(history, frequency, prices, percent)
         returns = past.values
         if shrink:
             scale = (1 + mean_of(returns, shrink)) / (1 + returns.mean(axis=0))
             returns = (1 + returns) * scale - 1
-        return cls(**past.names, frequency=frequency, returns=returns.tolist())
+        return cls(**past.names, frequency=past.frequency, returns=returns.tolist())
 
     def distribution(self, nodes: Data, years: float) -> Distribution:
         from scipy.special import ndtr

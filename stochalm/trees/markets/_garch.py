@@ -10,7 +10,7 @@ from stochalm._parameters import Amount, Matrix, ParameterError, Positive, Vecto
 from stochalm.errors import InputError, _counted, _quoted
 from stochalm.trees._correlation import cholesky, mixed, std_and_correlation
 from stochalm.trees._market import Data, Distribution, Moments
-from stochalm.trees.markets._history import History, mean_of, spread_of
+from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 _COEFFICIENTS = ("mean", "ar", "ma", "omega", "alpha", "gamma", "beta")
@@ -76,13 +76,19 @@ class Garch(NamedMarket):
     @classmethod
     @fitting()
     def fit(
-        cls, history: Any, *, frequency: float = 1, prices: bool = False, shrink: bool = False
+        cls,
+        history: Any,
+        *,
+        frequency: float = ONE_UNLESS_DATED,
+        prices: bool = False,
+        shrink: bool = False,
+        percent: Percent = None,
     ) -> Self:
         """The Gaussian quasi-maximum-likelihood fit, starting from the end of the history.
 
         The mean is the sample's. The arguments are those of ``Normal.fit``.
         """
-        past = History.of(history, prices)
+        past = History.read(history, frequency, prices, percent)
         logs = past.logs()
         if len(logs) < _FEWEST_ROWS:
             raise InputError(
@@ -94,7 +100,11 @@ class Garch(NamedMarket):
         values["initial_forecast"] = (mean + values["initial_forecast"]).tolist()
         correlation = spread_of(np.column_stack([z for _, z in fits]))["correlation"]
         return cls(
-            **past.names, **values, frequency=frequency, mean=mean.tolist(), correlation=correlation
+            **past.names,
+            **values,
+            frequency=past.frequency,
+            mean=mean.tolist(),
+            correlation=correlation,
         )
 
     def root(self) -> Mapping[str, Any]:

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from stochalm._parameters import ParameterError
 from stochalm.errors import InputError, _counted, _quoted
 from stochalm.trees._correlation import std_and_correlation
 from stochalm.trees._market import is_return
+from stochalm.trees.markets._frame import Frame, HistoryError
+from stochalm.trees.markets._observations import Observations, observations_of
 
 logger = logging.getLogger(__name__)
 
+Percent = bool | Sequence[str] | None
 
-class HistoryError(InputError):
-    """A fault in one row of a history. ``row`` counts from 0, and lets a reader find the line."""
+# Returns that differ by less than this differ by rounding, as those of an index of cash do.
+_ROUNDING = 1e-11
 
-    def __init__(self, cause: str, row: int) -> None:
-        super().__init__(f"row {row + 1} of the history: {cause}")
-        self.cause, self.row = cause, row
+
+class _Unstated(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+ONE_UNLESS_DATED: float = _Unstated(1)
 
 
 @dataclass(frozen=True)
@@ -31,20 +39,57 @@ class History:
     names: dict[str, Any]
     columns: tuple[str, ...]
     values: np.ndarray
+    headers: tuple[str, ...]
+    frequency: float = 1
 
     @classmethod
-    def of(cls, table: Any, prices: bool, levels: Sequence[str] = ()) -> History:
-        """Check a table whose columns are assets, but for ``levels``, which are other data."""
-        if not isinstance(table, Mapping) and not hasattr(table, "columns"):
-            raise InputError("the history must be a DataFrame, or a dict of columns by asset")
-        headers = list(table)
+    def read(
+        cls,
+        history: Any,
+        frequency: float,
+        prices: bool,
+        percent: Percent,
+        levels: Sequence[str] = (),
+        rates: bool = False,
+    ) -> History:
+        """The history that ``fit`` is given. That of a file has been checked already."""
+        if isinstance(history, Observations):
+            past = cls._converted(history.columns, prices, history.columns if rates else levels)
+            return replace(past, frequency=frequency)
+        stated = None if frequency is ONE_UNLESS_DATED else frequency
+        if stated is not None and not (isinstance(stated, Real) and 0 < float(stated) < np.inf):
+            raise ParameterError("give the rows in a year, such as 12", ("frequency",))
+        frame, levels = Frame(history, percent), list(map(str, levels))
+        seen = observations_of(
+            frame, None, levels, prices=prices, frequency=stated, rates=rates, labels=frame.labels
+        )
+        if levels:  # They keep their places among the assets.
+            places = {name: place for place, name in enumerate(frame.names)}
+            names = sorted(seen.columns, key=lambda name: places.get(name, -1))
+            seen = replace(seen, columns={name: seen.columns[name] for name in names})
+        frequency = 1 if stated is None and not seen.dates else seen.checked_frequency(stated)
+        try:
+            return cls.read(seen, frequency, prices, percent, levels, rates)
+        except HistoryError as fault:
+            raise frame.error(fault.cause, seen.rows[fault.row]) from None
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any], prices: bool) -> History:
+        """The returns of columns that are all assets, with every row, oldest first."""
+        past = cls._converted(columns, prices, ())
+        for header, least in zip(past.headers, past.values.min(axis=0), strict=True):
+            if least > 0.5 and not prices:
+                raise InputError(
+                    f"every return of {_quoted(header)} in the history is above 50%; give returns "
+                    "as fractions (0.07 is 7%), or set prices = true if these are prices"
+                )
+        return past
+
+    @classmethod
+    def _converted(cls, table: Mapping[str, Any], prices: bool, levels: Collection[str]) -> History:
+        headers = tuple(table)
         if not headers:
             raise InputError("the history has no columns; give one for each asset")
-        for level in sorted(set(levels) - set(headers)):
-            raise InputError(f"the history has no column {_quoted(level)}; check the levels")
-        index = getattr(table, "index", None)
-        if index is not None and index.dtype.kind == "M" and not index.is_monotonic_increasing:
-            raise InputError("the dates of the history are not in order; sort it, oldest first")
         series = [_numbers(table[header], header) for header in headers]
         if len({len(values) for values in series}) > 1:
             raise InputError("the columns of the history differ in length; give each the same rows")
@@ -55,7 +100,9 @@ class History:
             )
         for position, header in enumerate(headers):
             if header not in levels:
-                series[position] = _returns(series[position], header, prices)
+                returns = _returns(series[position], header, prices)
+                is_riskless = 0 < np.ptp(returns) < _ROUNDING
+                series[position] = np.full_like(returns, returns.mean()) if is_riskless else returns
             elif prices:
                 series[position] = series[position][1:]
         columns = tuple(
@@ -66,7 +113,7 @@ class History:
             names = {"assets": tuple(column.removeprefix("return.") for column in columns)}
         else:
             names = {"columns": columns}
-        return cls(names, columns, np.column_stack(series))
+        return cls(names, columns, np.column_stack(series), headers)
 
     def logs(self) -> np.ndarray:
         """The values, with log returns in place of simple ones."""
@@ -120,11 +167,6 @@ def _returns(values: np.ndarray, header: object, prices: bool) -> np.ndarray:
             f"{_quoted(header)} has the return {values[row]:g}, below -100%; give returns as "
             "fractions (0.07 is 7%)",
             row,
-        )
-    if values.min() > 0.5:
-        raise InputError(
-            f"every return of {_quoted(header)} in the history is above 50%; give returns as "
-            "fractions (0.07 is 7%), or set prices = true if these are prices"
         )
     return values
 

@@ -11,7 +11,7 @@ from stochalm.errors import _quoted
 from stochalm.trees._correlation import cholesky, is_semidefinite, mixed, std_and_correlation
 from stochalm.trees._market import Data, Distribution, Moments, is_return
 from stochalm.trees.markets._compounding import Scaling, lognormal_shape, over_steps
-from stochalm.trees.markets._history import History, mean_of, spread_of
+from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 
@@ -41,18 +41,26 @@ class _Independent(NamedMarket):
     @classmethod
     @fitting()
     def fit(
-        cls, history: Any, *, frequency: float = 1, prices: bool = False, shrink: bool = False
+        cls,
+        history: Any,
+        *,
+        frequency: float = ONE_UNLESS_DATED,
+        prices: bool = False,
+        shrink: bool = False,
+        percent: Percent = None,
     ) -> Self:
         """The market with the moments of a history.
 
         Args:
-            history: a DataFrame or dict with a column for each asset, oldest row first.
-            frequency: rows in a year.
+            history: a DataFrame or dict with a column for each asset. Dates, in its index or in a
+                column, put the rows in order; without them the first is the oldest.
+            frequency: rows in a year. By default the dates tell, and without dates it is 1.
             prices: whether it holds prices, and not simple returns.
             shrink: whether to shrink the means by James and Stein's rule.
+            percent: whether returns are percentages (7 for 7%); or all the columns that are.
         """
-        past = History.of(history, prices)
-        return cls(**past.names, frequency=frequency, **cls._estimates(past, shrink))
+        past = History.read(history, frequency, prices, percent)
+        return cls(**past.names, frequency=past.frequency, **cls._estimates(past, shrink))
 
     @classmethod
     def _estimates(cls, past: History, shrink: bool) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from stochalm._parameters import Amount, ParameterError, Parameters, Positive
 from stochalm.errors import InputError, _counted, _quoted, _suggestion
 from stochalm.trees._correlation import std_and_correlation
 from stochalm.trees._market import Data, Distribution, Market, Moments
-from stochalm.trees.markets._history import History, mean_of, spread_of
+from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
 from stochalm.trees.markets._independent import Normal
 from stochalm.trees.markets._named import fitting
 
@@ -80,9 +80,10 @@ class Regimes(Parameters, Market):
         *,
         shares: Mapping[str, float],
         markov: bool = False,
-        frequency: float = 1,
+        frequency: float = ONE_UNLESS_DATED,
         prices: bool = False,
         shrink: bool = False,
+        percent: Percent = None,
     ) -> Self:
         """Normal regimes with one mean, and each with its own deviations and correlations.
 
@@ -90,7 +91,7 @@ class Regimes(Parameters, Market):
         ``shares``, calmest first (Chow, Jacquier, Kritzman and Lowry, 1999). With ``markov``, the
         transitions are counted too. The other arguments are those of ``Normal.fit``.
         """
-        past = History.of(history, prices)
+        past = History.read(history, frequency, prices, percent)
         names, chances = list(shares), np.array(list(shares.values()), dtype=float)
         if abs(chances.sum() - 1) > 1e-5 or (chances < 0).any():
             raise ParameterError("the chances must be 0 or more, and sum to 1", ("shares",))
@@ -98,7 +99,7 @@ class Regimes(Parameters, Market):
         distance = np.einsum("ti,it->t", centered, np.linalg.pinv(centered))
         rank = np.argsort(np.argsort(distance, kind="stable"))
         regime = np.searchsorted(np.cumsum(chances)[:-1], (rank + 0.5) / len(rank))
-        common = {**past.names, "frequency": frequency}
+        common = {**past.names, "frequency": past.frequency}
         common["mean"] = mean_of(past.values, shrink).tolist()
         regimes: dict[str, Market] = {}
         for index, name in enumerate(names):
@@ -119,7 +120,10 @@ class Regimes(Parameters, Market):
             for name, row in zip(names, counts, strict=True)
         }
         return cls(
-            regimes=regimes, transition=transition, frequency=frequency, initial=names[regime[-1]]
+            regimes=regimes,
+            transition=transition,
+            frequency=past.frequency,
+            initial=names[regime[-1]],
         )
 
     def root(self) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from stochalm._parameters import Amount, ParameterError, Parameters, Positive, Rate, Share
 from stochalm.errors import InputError
 from stochalm.trees._market import Data, Distribution, Market, Moments
-from stochalm.trees.markets._history import History
+from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent
 from stochalm.trees.markets._zero_coupon import bond_returns, check_names, yield_columns
 
 Model = Literal["vasicek", "cir"]
@@ -62,15 +62,22 @@ class ShortRate(Parameters, Market):
         return self
 
     @classmethod
-    def fit(cls, history: Any, *, frequency: float = 1, model: Model = "vasicek") -> Self:
+    def fit(
+        cls,
+        history: Any,
+        *,
+        frequency: float = ONE_UNLESS_DATED,
+        model: Model = "vasicek",
+        percent: Percent = None,
+    ) -> Self:
         """The regression of each rate on the one before, starting from the last.
 
-        ``history`` is a sequence of rates, or a table with that one column, oldest first, with
-        ``frequency`` rows in a year.
+        ``history`` is a sequence of rates, or a table with that one column. ``frequency`` and
+        ``percent`` are as in ``Normal.fit``.
         """
-        table = history if hasattr(history, "columns") or isinstance(history, Mapping) else None
-        table = {"short_rate": history} if table is None else table
-        past = History.of(table, prices=False, levels=list(table))
+        if not isinstance(history, Mapping) and not hasattr(history, "columns"):
+            history = {"short_rate": history}
+        past = History.read(history, frequency, False, percent, rates=True)
         if len(past.columns) > 1:
             raise InputError("the history has several columns; give only that of the short rate")
         rates = past.values[:, 0]
@@ -85,12 +92,12 @@ class ShortRate(Parameters, Market):
         unit = cls(
             model=model,
             mean=float(intercept / (1 - slope)),
-            speed=float(-np.log(slope) * frequency),
+            speed=float(-np.log(slope) * past.frequency),
             volatility=0.01,
             initial=float(rates[-1]),
         )
         residuals = rates[1:] - intercept - slope * rates[:-1]
-        variance = unit._moments(rates[:-1, None], 1 / frequency).std[:, 0] ** 2
+        variance = unit._moments(rates[:-1, None], 1 / past.frequency).std[:, 0] ** 2
         volatility = unit.volatility * np.sqrt(
             np.sum(residuals**2 / variance) / (len(residuals) - 2)
         )

@@ -2,8 +2,11 @@
 
 import re
 from datetime import date
+from typing import Literal
 
-_MONTHS = [
+Order = Literal["dmy", "mdy", "ymd"]
+
+MONTHS = [
     "january",
     "february",
     "march",
@@ -33,9 +36,10 @@ _SPELLINGS = [
     f"{_YEAR}[- ]?q(?P<quarter>[1-4])",
     f"q(?P<quarter>[1-4]){_GAP}{_YEAR}",
 ]
-_BY_ORDER = {
-    True: f"{_DAY}{_GAP}{_MONTH}{_GAP}{_ANY_YEAR}",
-    False: f"{_MONTH}{_GAP}{_DAY}{_GAP}{_ANY_YEAR}",
+_BY_ORDER: dict[Order, str] = {
+    "dmy": f"{_DAY}{_GAP}{_MONTH}{_GAP}{_ANY_YEAR}",
+    "mdy": f"{_MONTH}{_GAP}{_DAY}{_GAP}{_ANY_YEAR}",
+    "ymd": rf"(?P<year>\d\d){_GAP}{_MONTH}{_GAP}{_DAY}",
 }
 
 # As in POSIX: 68 is 2068, and 69 is 1969.
@@ -47,10 +51,18 @@ def is_day_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[1-6]\d{4}", cell))
 
 
-def parsed_date(cell: str, day_first: bool) -> date | None:
+def is_date(cell: str) -> bool:
+    """Whether a cell holds a date of these centuries, in any order."""
+    dates = (parsed_date(cell, order) for order in _BY_ORDER)
+    return any(found and 1600 < found.year < 2200 for found in dates)
+
+
+def parsed_date(cell: str, order: Order) -> date | None:
     """The date in a cell, without its time of day; None if it holds none."""
     cell = _WEEKDAY.sub("", _CLOCK.sub("", cell.lower()))
-    matches = (re.fullmatch(spelling, cell) for spelling in (*_SPELLINGS, _BY_ORDER[day_first]))
+    if order == "ymd":
+        cell = re.sub(r"^(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", cell)
+    matches = (re.fullmatch(spelling, cell) for spelling in (*_SPELLINGS, _BY_ORDER[order]))
     parts = next((match.groupdict() for match in matches if match), None)
     if parts is None:
         return None
@@ -60,7 +72,7 @@ def parsed_date(cell: str, day_first: bool) -> date | None:
     if "quarter" in parts:
         month = 3 * int(parts["quarter"]) - 2
     if "name" in parts:
-        named = (index for index, name in enumerate(_MONTHS, 1) if name.startswith(parts["name"]))
+        named = (index for index, name in enumerate(MONTHS, 1) if name.startswith(parts["name"]))
         month = next(named, 0)
     try:
         return date(year, month, int(parts.get("day") or 1))

@@ -1,0 +1,104 @@
+"""Read a column of dates, in the one order of day, month and year that fits all of its cells."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from stochalm.errors import _quoted
+from stochalm.trees._dates import FIRST_TWO_DIGIT_YEAR, Order, is_date, is_day_number, parsed_date
+from stochalm.trees._source import Source, cell_name
+
+_LONGEST_HOLIDAY = 6  # days from one trading day to the next
+
+
+def read_dates(table: Source, name: str, cells: list[str], series: bool = False) -> np.ndarray:
+    """The cells as ``datetime64[D]``. A ``series`` is likely to be past and evenly spaced."""
+    orders: dict[bool | None, tuple[Order, ...]] = {
+        None: ("dmy", "mdy", "ymd"),
+        True: ("dmy",),
+        False: ("mdy",),
+    }
+    has_order = any(re.match(r"(?!\d{4}\D|\d{8})", cell) for cell in cells)
+    possible = orders[table.day_first] if has_order else orders[True]
+    readings = {order: _reading(cells, order, series) for order in possible}
+    _refuse_unread(table, name, cells, min(readings.values(), key=lambda d: np.isnat(d).sum()))
+
+    def prefer(is_likely: Callable[[Order], object]) -> dict[Order, np.ndarray]:
+        return {order: readings[order] for order in readings if is_likely(order)} or readings
+
+    readings = prefer(lambda order: not np.isnat(readings[order]).any())
+    if series:
+        readings = prefer(lambda order: _is_evenly_spaced(readings[order]))
+    if series and "ymd" in readings:
+        readings = prefer(lambda order: readings[order].max() <= np.datetime64("today"))
+    # Only with hyphens is it usual for a year of two digits to come first.
+    readings = prefer(lambda order: order != "ymd" or (series and "-" in cells[0]))
+    # No country writes the month first with dots.
+    readings = prefer(lambda order: order != "mdy" or not re.match(r"\d+\.", cells[0]))
+
+    dates, *others = readings.values()
+    for order, other in zip(list(readings)[1:], others, strict=True):
+        for row in np.flatnonzero(dates != other)[:1]:
+            year_first = "write years with four digits or, if they come last, " * (order == "ymd")
+            raise table.error(
+                f"{cell_name(cells[row], name)} could be {dates[row]} or {other[row]}; "
+                f"{year_first}settle it with the option day_first = true or day_first = false",
+                row,
+                "day_first",
+            )
+    years, last = _years(dates), FIRST_TWO_DIGIT_YEAR + 99
+    for row in np.flatnonzero((years == last) & (years.min() < 2000)):
+        if str(last) not in cells[row]:
+            raise table.error(
+                f"{cell_name(cells[row], name)} could be in {last - 100} or {last}; write years "
+                "with four digits",
+                row,
+            )
+    return dates
+
+
+def are_usual_steps(days: np.ndarray) -> np.ndarray:
+    """Which steps between sorted dates are about as long as most, holidays apart."""
+    usual = np.median(days)
+    return (usual / 1.5 - _LONGEST_HOLIDAY / 2 <= days) & (
+        days <= max(1.5 * usual, _LONGEST_HOLIDAY)
+    )
+
+
+def _is_evenly_spaced(dates: np.ndarray) -> bool:
+    return len(dates) < 2 or bool(are_usual_steps(np.diff(np.sort(dates)).astype(int)).all())
+
+
+def _years(dates: np.ndarray) -> np.ndarray:
+    return dates.astype("datetime64[Y]").astype(int) + 1970
+
+
+def _reading(cells: list[str], order: Order, series: bool) -> np.ndarray:
+    by_cell = {cell: parsed_date(cell, order) for cell in set(cells)}
+    dates = np.array([by_cell[cell] for cell in cells], dtype="datetime64[D]")
+    if series and not np.isnat(dates).any() and not any(re.search(r"\d{4}", c) for c in by_cell):
+        return _across_centuries(dates)
+    return dates
+
+
+def _across_centuries(dates: np.ndarray) -> np.ndarray:
+    """Rows that run in order tell the century of a year of two digits, back from the newest."""
+    centuries = np.append(0, np.cumsum(-np.round(np.diff(_years(dates)) / 100))).astype(int)
+    centuries -= centuries[(_years(dates) + 100 * centuries).argmax()]
+    months = dates.astype("datetime64[M]")
+    moved = (months + 1200 * centuries).astype("datetime64[D]") + (dates - months)
+    steps = np.diff(moved).astype(int)
+    return moved if (steps > 0).all() or (steps < 0).all() else dates
+
+
+def _refuse_unread(table: Source, name: str, cells: list[str], dates: np.ndarray) -> None:
+    for row in np.flatnonzero(np.isnat(dates))[:1]:
+        if not cells[row]:
+            raise table.error(f"the cell in column {_quoted(name)} is empty; fill it in", row)
+        cause = "is not a date; write it like 2024-12-31"
+        if is_day_number(cells[row]):
+            cause = "looks like a spreadsheet's count of days; format the column as dates"
+        elif is_date(cells[row]):
+            cause = "has day and month in another order than the rest; write it like 2024-12-31"
+        raise table.error(f"{cell_name(cells[row], name)} {cause}", row)
