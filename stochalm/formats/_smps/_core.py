@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
 import math
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from stochalm.formats._smps._source import (
     ROW_TYPES,
@@ -32,6 +34,7 @@ BOUNDS: dict[str, tuple[float | str | None, float | str | None]] = {
 }
 INTEGER_BOUNDS = ("BV", "LI", "UI", "SI")
 SWITCHED_BOUNDS = ("SC", "SI")
+_SENSE_COMMENT = re.compile(r"SENSE\s*:\s*(MAX|MIN)\w*", re.IGNORECASE)  # PuLP writes no OBJSENSE
 
 
 @dataclass
@@ -72,9 +75,9 @@ class Core:
         """A row's range, or the one that has the effect of none."""
         return self.ranges.get(row, 0.0 if self.row_types[row] == "E" else math.inf)
 
-    def bound_fields(self, source: Source, record: Record) -> tuple[str, int, str | None]:
+    def bound_fields(self, source: Source, record: Record) -> tuple[str, str, str | None]:
         """The set name, column and number of a bound. The set name may be left out."""
-        line, (kind, *rest) = record
+        kind, *rest = record[1]
         takes_value = VALUE in BOUNDS[kind.upper()]
         if len(rest) == 2 and not takes_value:
             # A number here means nothing, but some writers give one.
@@ -84,7 +87,7 @@ class Core:
         rest = ["", *rest] if unnamed else rest
         if not 2 + takes_value <= len(rest) <= 3:
             raise source.misshapen(record, "the bound's type, a set name, a column and a number")
-        return rest[0], self.column(source, line, rest[1]), rest[2] if takes_value else None
+        return rest[0], rest[1], rest[2] if takes_value else None
 
 
 def read_core(source: Source) -> Core:
@@ -99,10 +102,13 @@ class _CoreReader:
         self._marked: dict[int, int] = {}  # the line of each column between integer markers
         self._negative_upper: dict[int, int] = {}
         self._other_sets: set[str] = set()
+        self._stated_sign: float | None = None
+        self._rebounded: dict[int, int] = {}  # the line of each column whose bound was replaced
+        self._strays: dict[str, int] = {}  # the line of each name that only BOUNDS has
 
     def run(self) -> Core:
         readers: dict[str, Callable[[Section], None]] = {
-            "NAME": self._source.require_empty,
+            "NAME": self._title,
             "OBJSENSE": self._sense,
             "OBJSENS": self._sense,
             "OBJNAME": self._name_objective,
@@ -114,33 +120,61 @@ class _CoreReader:
             "QUADOBJ": self._quadratic,
             "QMATRIX": self._quadratic,
             "QSECTION": self._quadratic,
+            "QCMATRIX": self._quadratic,
         }
         line = 1
-        for section in self._source.sections(readers):
+        # The bounds come last, since a quadratic section may still add columns.
+        for section in sorted(self._source.sections(readers), key=lambda s: s.name == "BOUNDS"):
             readers[section.name](section)
             line = section.line
+        self._source.require_end(None)  # nothing shows whether further bounds were lost
         if not self._core.columns:
             raise self._source.error(line, "the core has no columns; list them under COLUMNS")
         self._core.objective = self._objective()
+        self._core.sign = self._sign()
         self._default_bounds()
+        self._check_strays()
         return self._core
 
-    def _only_word(self, section: Section, expected: str) -> tuple[int, str]:
-        """The word after a header, or below it."""
+    def _title(self, section: Section) -> None:
+        """Some writers put the name, or a description, on the lines below NAME."""
+        records = list(section.records)
+        if any(
+            fields[0].upper() in (*ROW_TYPES, *SENSES) and len(fields) < 3 for _, fields in records
+        ):
+            self._source.require_empty(replace(section, records=iter(records)))
+        for line, _ in records[:1]:
+            self._source.note(line, "the text below NAME was not read")
+
+    def _sense(self, section: Section) -> None:
+        for line, words in [(section.line, section.words), *section.records]:
+            for word in words:
+                if word.upper() not in SENSES:
+                    raise self._source.error(line, f"the sense is {shown(word)}; write MIN or MAX")
+                if self._stated_sign not in (None, SENSES[word.upper()]):
+                    raise self._source.error(line, "the sense is both MIN and MAX; remove one")
+                self._stated_sign = SENSES[word.upper()]
+
+    def _sign(self) -> float:
+        """The sense by OBJSENSE, or else by a comment, which most readers ignore."""
+        stated = self._stated_sign
+        for line, text in self._source.comments():
+            if match := _SENSE_COMMENT.fullmatch(text):
+                sign = SENSES[match[1].upper()]
+                if stated is None and sign < 0:
+                    remark = f"the objective is maximised, as the comment *{match[0]} says"
+                    self._source.note(line, remark)
+                elif stated not in (None, sign):
+                    self._source.note(line, f"OBJSENSE overrules the comment *{match[0]}")
+                return stated or sign
+        return stated or 1.0
+
+    def _name_objective(self, section: Section) -> None:
         records = [(section.line, section.words)] * bool(section.words) + list(section.records)
         if len(records) != 1 or len(records[0][1]) != 1:
             record = records[-1] if records else (section.line, [section.name])
-            raise self._source.misshapen(record, f"{section.name} and then {expected}")
-        return records[0][0], records[0][1][0]
-
-    def _sense(self, section: Section) -> None:
-        line, word = self._only_word(section, "MIN or MAX")
-        if word.upper() not in SENSES:
-            raise self._source.error(line, f"the sense is {shown(word)}; write MIN or MAX")
-        self._core.sign = SENSES[word.upper()]
-
-    def _name_objective(self, section: Section) -> None:
-        self._objective_name = self._only_word(section, "the name of an N row")
+            raise self._source.misshapen(record, "OBJNAME and then the name of an N row")
+        self._objective_name = records[0][0], records[0][1][0]
 
     def _objective(self) -> int:
         core = self._core
@@ -181,14 +215,16 @@ class _CoreReader:
                 self._marked.setdefault(column, line)
             for name, text in zip(fields[1::2], fields[2::2], strict=True):
                 place = core.row(source, line, name), column
-                if place in core.matrix:
+                value = source.number(line, text)
+                if place not in core.matrix:
+                    core.matrix_lines.append(line)
+                elif value and core.matrix[place]:
                     raise source.error(
                         line,
                         f"the column {shown(fields[0])} has a second entry in the row "
                         f"{shown(name)}; remove one",
                     )
-                core.matrix[place] = source.number(line, text)
-                core.matrix_lines.append(line)
+                core.matrix[place] = core.matrix.get(place) or value
 
     def _is_first_set(self, section: str, line: int, name: str) -> bool:
         """Whether a record counts. Of several named sets, MPS takes the first."""
@@ -244,15 +280,21 @@ class _CoreReader:
             kind = fields[0].upper()
             if kind not in BOUNDS:
                 raise source.unknown(line, "MPS", "type of bound", fields[0], BOUNDS)
-            set_name, column, text = core.bound_fields(source, (line, fields))
+            set_name, name, text = core.bound_fields(source, (line, fields))
             value = 0.0 if text is None else source.number(line, text, is_limit=True)
             if not self._is_first_set("BOUNDS", line, set_name):
+                continue
+            if (column := core.columns.get(name)) is None:
+                self._strays.setdefault(name, line)
                 continue
             sides = zip((core.lower, core.upper), BOUNDS[kind], (math.inf, -math.inf), strict=True)
             for bounds, bound, impossible in sides:
                 if bound is not None:
-                    bounds[column] = value if isinstance(bound, str) else bound
-                    if bounds[column] == impossible:
+                    new = value if isinstance(bound, str) else bound
+                    if bounds.get(column, new) != new:
+                        self._rebounded.setdefault(column, line)
+                    bounds[column] = new
+                    if new == impossible:
                         raise source.error(line, f"no value meets {kind} {text}; give a finite one")
             if kind in INTEGER_BOUNDS:
                 core.integer.add(column)
@@ -271,46 +313,85 @@ class _CoreReader:
             if column not in core.lower and column not in core.upper
         }
         core.upper.update(dict.fromkeys(binary, 1.0))
-        self._note_default(binary, "is an integer without bounds", "it was read as 0 or 1", "PL")
+        self._note_default(
+            binary, "is an integer without bounds", "it was read as 0 or 1", "a bound PL"
+        )
         free = {
             column: line
             for column, line in self._negative_upper.items()
             if column not in core.lower and core.upper[column] < 0
         }
         core.lower.update(dict.fromkeys(free, -math.inf))
-        self._note_default(free, "has a negative upper bound", "it got no lower bound", "LO")
+        self._note_default(
+            free, "has a negative upper bound", "it got no lower bound", "a bound LO"
+        )
+        self._note_default(
+            self._rebounded, "has two bounds on one side", "the later one holds", "removing it"
+        )
         for column, line in core.semicontinuous.items():
             if math.isinf(core.lower.get(column, 0.0)) or math.isinf(core.upper[column]):
                 raise self._source.error(
                     line, "this semi-continuous column has an infinite bound; give finite ones"
                 )
 
+    def _check_strays(self) -> None:
+        """A bound on a name that is in no row binds nothing, but the name may be misspelt."""
+        core, source = self._core, self._source
+        for name, line in list(self._strays.items())[:1]:
+            bounded = core.lower.keys() | core.upper.keys()
+            unbounded = [other for other, column in core.columns.items() if column not in bounded]
+            alike = [other for other in unbounded if other.upper() == name.upper()]
+            for meant in alike or difflib.get_close_matches(name[:80], unbounded, n=1):
+                raise source.error(
+                    line,
+                    f"the core has no column {shown(name)}; write {shown(meant)} if you meant "
+                    "that, or else remove this bound",
+                )
+            others = len(self._strays) - 1
+            source.note(
+                line,
+                f"{shown(name)} is not under COLUMNS, so its bounds were not used"
+                + f", like those of {others:,} more" * bool(others),
+            )
+
     def _note_default(self, lines: dict[int, int], cause: str, effect: str, remedy: str) -> None:
         for column, line in list(lines.items())[:1]:
             others = f", like {len(lines) - 1:,} more" if len(lines) > 1 else ""
             name = shown(list(self._core.columns)[column])
-            self._source.note(
-                line, f"{name} {cause}, so {effect}{others}; a bound {remedy} changes that"
-            )
+            self._source.note(line, f"{name} {cause}, so {effect}{others}; {remedy} changes that")
+
+    def _add_squared_columns(self, records: list[Record]) -> None:
+        """Pyomo leaves a column out of COLUMNS if it has no linear term."""
+        columns, added = self._core.columns, {}
+        for line, (name, *entries) in records:
+            if name not in columns and name in entries[::2]:
+                added[columns.setdefault(name, len(columns))] = line
+        self._note_default(
+            added, "is not under COLUMNS", "it was added as the last column", "listing it there"
+        )
 
     def _quadratic(self, section: Section) -> None:
         """QUADOBJ lists one triangle, QMATRIX both, and QSECTION either, by its writer."""
         core, source = self._core, self._source
-        for name in section.words[:1] if section.name == "QSECTION" else ():
+        for name in section.words[:1] if section.name in ("QSECTION", "QCMATRIX") else ():
             if core.row(source, section.line, name) != self._objective():
                 raise source.error(
                     section.line,
-                    f"a QSECTION for the row {shown(name)} is not supported; only the objective "
-                    "may be quadratic",
+                    f"a {section.name} for the row {shown(name)} is not supported; only the "
+                    "objective may be quadratic",
                 )
+        # Pyomo has written both triangles under QUADOBJ, where others would add them up.
+        by_pyomo = any("Pyomo MPS Writer" in text for _, text in source.comments())
         listed: dict[tuple[int, int], tuple[float, int]] = {}
-        for line, fields in section.records:
+        records = list(section.records)
+        self._add_squared_columns(records)
+        for line, fields in records:
             if len(fields) not in (3, 5):
                 raise source.misshapen((line, fields), "two columns and a number")
             one = core.column(source, line, fields[0])
             for name, text in zip(fields[1::2], fields[2::2], strict=True):
                 other = core.column(source, line, name)
-                mirrored = section.name == "QUADOBJ" and (other, one) in listed
+                mirrored = section.name == "QUADOBJ" and not by_pyomo and (other, one) in listed
                 pair = min(one, other), max(one, other)
                 if mirrored or (one, other) in listed or pair in core.quadratic:
                     raise source.error(
@@ -319,7 +400,9 @@ class _CoreReader:
                         "one, or list both triangles under QMATRIX",
                     )
                 listed[one, other] = source.number(line, text), line
-        is_full = section.name == "QMATRIX" or any(i != j and (j, i) in listed for i, j in listed)
+        is_full = section.name.endswith("MATRIX") or any(
+            i != j and (j, i) in listed for i, j in listed
+        )
         for (one, other), (value, line) in listed.items():
             if is_full and not math.isclose(value, listed.get((other, one), (0.0,))[0]):
                 raise source.error(

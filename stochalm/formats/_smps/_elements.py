@@ -161,7 +161,8 @@ class Elements:
 
     def _bounds(self, record: Record) -> Iterator[tuple[int, float]]:
         core, line, kind = self.core, record[0], record[1][0].upper()
-        _, column, text = core.bound_fields(self.source, record)
+        _, name, text = core.bound_fields(self.source, record)
+        column = core.column(self.source, line, name)
         is_switched = kind in SWITCHED_BOUNDS or column in core.semicontinuous
         if is_switched or (kind in INTEGER_BOUNDS and column not in core.integer):
             raise self.source.error(

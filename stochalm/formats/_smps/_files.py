@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from stochalm.errors import InputError, _counted
 from stochalm.formats._packed import gunzipped
-from stochalm.formats._smps._source import Source
+from stochalm.formats._smps._source import ENDS, Source
 from stochalm.formats._text import decoded, nearest_file, read_bytes
 
 ROLES = ("core", "time", "stoch")
@@ -60,7 +60,11 @@ def _opened(paths: list[Path]) -> Files:
 
 def _joined(path: Path, lines: list[str]) -> Files | None:
     """The three files if they stand in this one, end to end."""
-    ends = [index + 1 for index, line in enumerate(lines) if line[:6].upper() == "ENDATA"]
+    ends = [
+        index + 1
+        for index, line in enumerate(lines)
+        if line.strip().upper() in ENDS or line[:6].upper() == "ENDATA"
+    ]
     if not ends:
         return None
     if len(ends) < 2:

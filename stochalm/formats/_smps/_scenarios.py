@@ -6,6 +6,7 @@ before that it shares its parent's.
 
 from __future__ import annotations
 
+import math
 from array import array
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +15,8 @@ import numpy as np
 
 from stochalm.formats._smps._elements import Elements
 from stochalm.formats._smps._source import LineError, shown
+
+_ROUNDING = 1e-6  # of the sum of probabilities
 
 
 class Level(NamedTuple):
@@ -50,6 +53,20 @@ class Scenarios:
     def listed_elements(self) -> np.ndarray:
         """The elements that any scenario sets."""
         return np.unique(np.array(self._listings[1::4], dtype=np.int64))
+
+    def are_complete(self) -> bool:
+        """Whether no scenario can be missing, nor an entry of the last.
+
+        For that the last must list, from its period on, just what all those before it list.
+        """
+        least = min((chance for chance in self.chances if chance), default=0)
+        if len(self.numbers) < 2 or abs(math.fsum(self.chances) - 1) > min(_ROUNDING, least / 2):
+            return False
+        scenario, element = np.array(self._listings).reshape(-1, 4)[:, :2].T.astype(np.int64)
+        stage = np.array([one.stage for one in self._elements.all], dtype=np.int64)[element]
+        is_due, is_last = stage >= max(self.branches[-1], 1), scenario == len(self.numbers)
+        listed = np.unique(element[is_due & is_last])
+        return len(listed) > 0 and np.array_equal(listed, np.unique(element[is_due & ~is_last]))
 
     def level_sizes(self) -> list[int]:
         """The number of nodes at each stage."""

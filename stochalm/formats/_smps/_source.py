@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -20,6 +21,7 @@ SENSES = {
     **dict.fromkeys(("MAX", "MAXIMIZE", "MAXIMISE"), -1.0),
 }
 ROW_TYPES = ("N", "L", "G", "E")
+_CODES = {*SENSES, *ROW_TYPES, "FR", "MI", "PL", "BV"}  # these start records of one or two words
 
 _UNSUPPORTED = {
     "CHANCE": "chance constraints",
@@ -32,7 +34,6 @@ _UNSUPPORTED = {
     "ARCS": "a network",
     "SOS": "special ordered sets",
     "SETS": "special ordered sets",
-    "QCMATRIX": "quadratic constraints",
     "CSECTION": "cones",
     "INDICATORS": "indicator constraints",
     "GENCONS": "general constraints",
@@ -41,7 +42,9 @@ _UNSUPPORTED = {
 _HOME = {"TIME": "time", "PERIODS": "time"} | dict.fromkeys(
     ("STOCH", "INDEP", "BLOCKS", "SCENARIOS"), "stoch"
 )
-_HEADERS = {*_UNSUPPORTED, *_HOME, "NAME", "QSECTION", "ENDATA"}
+ENDS = ("ENDATA", "ENDDATA")
+_TITLES = ("NAME", "TIME", "STOCH")
+_HEADERS = {*_UNSUPPORTED, *_HOME, *ENDS, "NAME", "QSECTION", "QCMATRIX"}
 _LONGEST_SHOWN = 80
 
 
@@ -65,50 +68,86 @@ class Source:
     """The lines of a core, time or stoch file. ``first`` is the number of the first."""
 
     def __init__(self, path: Path, role: str, lines: list[str], first: int = 1) -> None:
-        self.path, self.role, self._lines, self._first = path, role, lines, first
+        self.path, self.role, self._first = path, role, first
+        self._margin = _common_margin(lines)
+        self._lines = [_shifted(line, self._margin) for line in lines] if self._margin else lines
         self._split: Callable[[str], list[str]] = str.split
+        self.lacks_end = False  # known once the sections have been read
         self.notes: list[str] = []
 
     def parsed(self, parse: Callable[[Source], T]) -> T:
         """Parse in free layout, or else in fixed layout, where names may hold blanks."""
         try:
             return parse(self)
-        except LineError as error:
-            if not self._has_blanks_in_fixed_names():
-                raise
-            as_free = error
-        self._split, self.notes = _fixed_fields, []
-        try:
-            return parse(self)
-        except LineError as as_fixed:
-            raise (as_fixed if as_fixed.line > as_free.line else as_free) from None
+        except LineError as as_free:
+            error = as_free
+        if self._has_blanks_in_fixed_names():
+            self._split, self.notes = _fixed_fields, []
+            try:
+                return parse(self)
+            except LineError as as_fixed:
+                error = as_fixed if as_fixed.line > error.line else error
+        raise self.truncated() if self.lacks_end else error
 
     def sections(self, known: Collection[str]) -> Iterator[Section]:
-        """The sections up to ENDATA. Any other than the known ones is refused."""
-        starts = [
-            index for index, line in enumerate(self._lines) if line[:1] > " " and _is_header(line)
-        ]
-        names = [self._lines[start].split()[0].upper() for start in starts]
-        for line, fields in self._records(0, starts[0] if starts else len(self._lines)):
-            raise self.error(
-                line,
-                f"{shown(fields[0])} stands before any section; check that this is the "
-                f"{self.role} file, and that headers start in the first column",
-            )
-        if "ENDATA" not in names:
-            last = max((n for n, line in enumerate(self._lines) if line.strip()), default=0)
-            raise self.error(
-                self._first + last,
-                "the file ends without ENDATA, so it seems truncated; get the whole file",
-            )
-        end = names.index("ENDATA")
+        """The sections up to ENDATA. Any other than the known ones is refused.
+
+        If ENDATA is missing, the caller must settle that with ``require_end``.
+        """
+        starts, names = self._headers(known)
+        top = next((at for at, name in enumerate(names) if name in known or name in _HEADERS), 0)
+        has_title = bool(names) and names[top] in _TITLES
+        starts, names = (starts[top:], names[top:]) if has_title else (starts, names)
+        for line, fields in islice(self._records(0, starts[0] if starts else len(self._lines)), 1):
+            if not has_title:
+                raise self.error(
+                    line,
+                    f"{shown(fields[0])} stands before any section; check that this is the "
+                    f"{self.role} file",
+                )
+            self.note(line, f"the text above {names[0]} was not read")
+        end = next((at for at, name in enumerate(names) if name in ENDS), len(names))
+        self.lacks_end = end == len(names)
         for name, start in zip(names[:end], starts, strict=False):
             if name not in known:
                 raise self._refusal(self._first + start, name, known)
-        self._check_tail(starts[end:], names[end:], known)
-        for name, start, stop in zip(names[:end], starts, starts[1:], strict=False):
+        if not self.lacks_end:
+            self._check_tail(starts[end:], names[end:], known)
+        stops = [*starts[1:], len(self._lines)]
+        for name, start, stop in zip(names[:end], starts, stops, strict=False):
             words = _without_remark(self._lines[start].split())[1:]
             yield Section(name, words, self._first + start, self._records(start + 1, stop))
+
+    def require_end(self, evidence: str | None) -> None:
+        """Refuse a file without ENDATA, unless there is evidence that it is complete."""
+        if not self.lacks_end:
+            return
+        # Without its line end, the last name or number may itself have been cut short.
+        if evidence is None or self._lines[-1].strip():
+            raise self.truncated()
+        self.note(self._last_line, f"ENDATA is missing, but the file was read, since {evidence}")
+
+    def truncated(self) -> LineError:
+        """The error for a file without ENDATA."""
+        return self.error(
+            self._last_line,
+            "the file ends without ENDATA, so it may be truncated; get the whole file, or add a "
+            "line ENDATA if you know that this is all of it",
+        )
+
+    @property
+    def _last_line(self) -> int:
+        return self._first + max(
+            (n for n, text in enumerate(self._lines) if text.strip()), default=0
+        )
+
+    def comments(self) -> Iterator[tuple[int, str]]:
+        """The line and the text of each comment above ROWS."""
+        for number, line in enumerate(self._lines, self._first):
+            if line.strip().upper() == "ROWS":
+                return
+            if line.lstrip()[:1] == "*":
+                yield number, line.lstrip()[1:].strip()
 
     def error(self, line: int, cause: str) -> LineError:
         """An error at a line."""
@@ -138,7 +177,7 @@ class Source:
             raise self.error(
                 line,
                 f"{shown(fields[0])} stands below {section.name}, which takes no data; put the "
-                "header of its section above it, starting in the first column",
+                "header of its section above it",
             )
 
     def number(self, line: int, text: str, *, is_limit: bool = False) -> float:
@@ -154,24 +193,60 @@ class Source:
             )
         return math.copysign(math.inf, value)
 
+    def _headers(self, known: Collection[str]) -> tuple[list[int], list[str]]:
+        """The index and the name of each line that opens a section."""
+        starts: list[int] = []
+        names: list[str] = []
+        keywords = {*known, *ENDS, *(_UNSUPPORTED if self.role != "time" else ())}
+        for index, line in enumerate(self._lines):
+            first = (line.split(None, 1) or ["*"])[0].upper()
+            is_indented = bool(self._margin) or line[:1].isspace()
+            if first[0] == "*" or first == "$" or (is_indented and names and first not in keywords):
+                continue
+            words = _without_joined_remark(_without_remark(line.split()))
+            if self._is_header(first, words, names, is_indented, keywords):
+                starts.append(index)
+                names.append(first)
+        return starts, names
+
+    def _is_header(
+        self, first: str, words: list[str], above: list[str], is_indented: bool, keywords: set[str]
+    ) -> bool:
+        """Writers indent headers and fail to indent records, and a name may be a keyword."""
+        if first in _TITLES and not {"OBJNAME", "ROWS", *_HOME}.difference(_TITLES) & set(above):
+            return True
+        takes_word = first in ("OBJSENSE", "OBJSENS", "OBJNAME", "QSECTION", "QCMATRIX", "PERIODS")
+        if len(words) > 1 + takes_word and not math.isnan(number_or_nan(words[-1])):
+            return False
+        if not is_indented:
+            is_keyword = first in keywords or first in _HEADERS
+            return is_keyword or (len(words) < 3 and first not in _CODES)
+        if first not in keywords or first in _TITLES:
+            return False
+        if self.role == "time":
+            return len(words) == 1 or "PERIODS" not in above
+        return len(words) <= 1 + takes_word or first in _HOME
+
     def _records(self, start: int, stop: int) -> Iterator[Record]:
         split = self._split
         for number, line in enumerate(self._lines[start:stop], self._first + start):
             fields = _without_remark(split(line))
+            if self.role == "core" and ("$" in line or "*" in line):
+                fields = _without_joined_remark(fields)
             # An indented star that is joined to a word starts a name.
             if fields and line[0] != "*" and fields[0] != "*":
                 yield number, fields
 
     def _check_tail(self, starts: list[int], names: list[str], known: Collection[str]) -> None:
         for name, start in zip(names, starts, strict=True):
-            if name != "ENDATA" and (name in known or name in _HEADERS):
+            if name not in ENDS and (name in known or name in _HEADERS):
                 raise self.error(
                     self._first + start,
                     f"the section {name} comes after ENDATA; move ENDATA to the end, or remove "
                     "what follows it",
                 )
         for line, fields in self._records(starts[0] + 1, len(self._lines)):
-            if fields[0].upper() != "ENDATA":
+            if fields[0].upper() not in ENDS:
                 self.note(line, "the text after ENDATA was not read")
                 break
 
@@ -198,21 +273,33 @@ class Source:
         )
 
 
-def _is_header(line: str) -> bool:
-    """Whether a line that is not indented opens a section. Some writers indent no record."""
-    words = _without_remark(line.split())
-    if not words or line[0] == "*" or line[0].isspace():
-        return False
-    first = words[0].upper()
-    if first in _HEADERS:
-        return True
-    if first in ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS") and len(words) > 2:
-        return math.isnan(number_or_nan(words[-1]))
-    return len(words) < 3 and first not in SENSES and first not in ROW_TYPES
+def _common_margin(lines: list[str]) -> int:
+    """The number of blanks or tabs that start every line but the comments."""
+    margins = []
+    for line in lines:
+        if line.strip()[:1] not in "*":
+            margins.append(len(line) - len(line.lstrip()))
+            if not margins[-1]:
+                break
+    return min(margins, default=0)
+
+
+def _shifted(line: str, margin: int) -> str:
+    return line.lstrip() if line[:margin].strip() else line[margin:]
 
 
 def _without_remark(fields: list[str]) -> list[str]:
     return fields[: fields.index("$")] if "$" in fields else fields
+
+
+def _without_joined_remark(fields: list[str]) -> list[str]:
+    """After a number, ``$`` or ``*`` starts a remark, unless it starts a name with a number."""
+    for at in range(3, len(fields)):
+        if fields[at][0] in "$*" and not math.isnan(number_or_nan(fields[at - 1])):
+            is_name = at + 1 < len(fields) and not math.isnan(number_or_nan(fields[at + 1]))
+            if not is_name:
+                return fields[:at]
+    return fields
 
 
 def _fixed_fields(line: str) -> list[str]:

@@ -18,6 +18,9 @@ from stochalm.formats._smps._time import Periods
 # Probabilities are rounded in print. Their sum may miss 1 by the first, and gets a note beyond
 # the second.
 _MOST_ROUNDING, _QUIET_ROUNDING = 5e-3, 1e-7
+_WHOLE_SCENARIOS = (
+    "the scenarios' probabilities sum to 1, and the last lists the same entries as the others"
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class _StochReader:
             else:
                 self._source.require_empty(section)
         scenarios = self._scenarios
+        if self._source.lacks_end:
+            # Any number of INDEP laws or blocks could follow, but scenarios state the whole tree.
+            is_whole = not self._laws and scenarios.are_complete()
+            self._source.require_end(_WHOLE_SCENARIOS if is_whole else None)
         if scenarios.numbers:
             self._total(scenarios.lines[1], "the scenarios", scenarios.chances)
         self._refuse_second_laws()

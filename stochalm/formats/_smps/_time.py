@@ -37,7 +37,7 @@ class Periods:
 def read_time(source: Source, core: Core) -> Periods:
     """Read an implicit or explicit time file, and check it against the core."""
     periods = Periods({}, np.full(len(core.rows), _UNSET), np.full(len(core.columns), _UNSET))
-    line = 1
+    line, is_explicit = 1, False
     for section in source.sections(("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")):
         line = section.line
         if section.name in ("TIME", "NAME"):
@@ -50,6 +50,7 @@ def read_time(source: Source, core: Core) -> Periods:
             )
         else:
             _read_members(source, section, core, periods)
+            is_explicit = True
     if not periods.stages:
         raise source.error(line, "there are no periods; list them under PERIODS")
     periods.of_row[np.array(core.row_types, dtype=str) == "N"] = 0
@@ -63,6 +64,11 @@ def read_time(source: Source, core: Core) -> Periods:
                 f"the {what} {shown(list(names)[missing])} has no period; list it under "
                 f"{what.upper()}S",
             )
+    if is_explicit:
+        source.require_end("every row and column has its period")
+    else:
+        is_last = np.count_nonzero(periods.of_column == len(periods) - 1) == 1
+        source.require_end("no column is left for a further period" if is_last else None)
     return periods
 
 
