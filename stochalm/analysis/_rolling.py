@@ -23,7 +23,7 @@ from stochalm.analysis._solves import (
     require_confidence,
     require_count,
 )
-from stochalm.errors import InputError, NoSolutionError, _quoted
+from stochalm.errors import InputError, NoSolutionError, StochalmError, _quoted
 from stochalm.policies._policy import Policy
 from stochalm.program import Program
 from stochalm.trees._tree import Tree, whole_tree
@@ -169,12 +169,15 @@ def _rivals(walker: Walker, contest: Contest) -> tuple[dict[str, rules.Rival], l
         "flows."
     )
     found[HOLD] = rules.buy_and_hold(mix)
-    found[VARIANCE], aversion = rules.mean_variance(futures, holdings, mix)
+    try:
+        found[VARIANCE], aversion = rules.mean_variance(futures, holdings, mix, plan.tree)
+        start = f" Mean-variance starts with its variance, at a risk aversion of {aversion:.3g}."
+    except StochalmError as fault:
+        found[VARIANCE], start = rules.failing(fault), ""
     found[RULE] = rules.tree_rule(plan.tree, holdings, walker.planned)
     notes.append(
-        "Buy and hold starts from that mix. Mean-variance starts with its variance, at a risk "
-        f"aversion of {aversion:.3g}. A rival is overruled where the model forbids its weights, "
-        "and then holds the nearest that are allowed."
+        f"Buy and hold starts from that mix.{start} A rival is overruled where the model forbids "
+        "its weights, and then holds the nearest that are allowed."
     )
     for name, policy in contest.rivals.items():
         found[name] = rules.following(name, policy, futures, holdings, contest.liability)
@@ -195,11 +198,12 @@ def _ledgers(walker: Walker, rivals: Strategies) -> tuple[dict[str, Ledger], lis
     ledgers, thorough = _walked(walker, rivals, briefly=True) if rivals else ({}, set())
     again = {ROLLING: None} | {name: rule for name, rule in rivals.items() if name in thorough}
     ledgers |= _walked(walker, again, briefly=False)[0]
+    finished = [name for name in list(again)[1:] if len(ledgers[name].going)]
     note = (
-        f"For {', '.join(map(_quoted, list(again)[1:]))}, the model took its other decisions on "
-        "the same trees as in solving again."
+        f"For {', '.join(map(_quoted, finished))}, the model took its other decisions on the same "
+        "trees as in solving again."
     )
-    return {name: ledgers[name] for name in (ROLLING, *rivals)}, [note] * bool(thorough)
+    return {name: ledgers[name] for name in (ROLLING, *rivals)}, [note] * bool(finished)
 
 
 def _walked(

@@ -16,6 +16,7 @@ from stochalm.analysis._rolling_risk import SampledRisk
 from stochalm.findings import Findings, _Chart
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_CAUSES = 3  # named in the note on a strategy's failures
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +25,7 @@ class RollingFindings(Findings):
 
     Args:
         by_path: by strategy and path: the total ``objective``, final ``wealth``, the number of
-            dates ``overruled``, and the time ``failed_at`` with the status of that ``failure``.
+            dates ``overruled``, and the time ``failed_at`` with the cause of that ``failure``.
         weights: by strategy, path and time: each asset's weight after trading.
     """
 
@@ -158,13 +159,21 @@ class Record:
     def _failures(self, by_path: pd.DataFrame) -> Iterator[str]:
         for name in self.ledgers:
             failed = by_path.loc[name].dropna(subset="failure")
-            if len(failed):
-                causes = ", ".join(f"{n:,} {s}" for s, n in Counter(failed["failure"]).items())
-                yield (
-                    f'"{name}" could not go on along {len(failed):,} of {len(self.probability):,} '
-                    f"paths ({causes}), first at time {failed['failed_at'].min():g}. Its figures "
-                    "are for the other paths, which may well flatter it."
-                )
+            if not len(failed):
+                continue
+            counts = Counter(failed["failure"])
+            causes = [
+                f"{n:,}{':' * (' ' in cause)} {cause}" for cause, n in counts.most_common(_CAUSES)
+            ]
+            causes += ["and others"] * (len(counts) > _CAUSES)
+            figures = "It has no figures."
+            if len(failed) < len(self.probability):
+                figures = "Its figures are for the other paths, which may well flatter it."
+            yield (
+                f'"{name}" could not go on along {len(failed):,} of {len(self.probability):,} '
+                f"paths ({', '.join(causes)}), first at time {failed['failed_at'].min():g}. "
+                f"{figures}"
+            )
 
     def _charts(self, tables: Mapping[str, pd.DataFrame]) -> Iterator[_Chart]:
         promise = tables["Promised and delivered"][["promised", "delivered"]]

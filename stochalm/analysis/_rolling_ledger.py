@@ -28,7 +28,7 @@ class Ledger:
     wealth: np.ndarray  # before trading
     holdings: np.ndarray  # by asset, after trading
     overruled: np.ndarray  # 1 where the model did not allow a rival's weights, else 0
-    failure: np.ndarray  # the status of the solve that ended a path, or None
+    failure: np.ndarray  # what ended a path, such as the status of a solve, or None
 
     @classmethod
     def blank(cls, dates: int, assets: int) -> Ledger:

@@ -17,6 +17,7 @@ from stochalm.trees import Tree
 from stochalm.trees._columns import flattened
 
 _DRAWS = 1000  # of a period's returns, where the market states no moments for them
+_SAME_RETURN = 1e-12
 _LOG_AVERSIONS, _BISECTIONS = (-3.0, 4.0), 30
 
 
@@ -32,6 +33,15 @@ class Standing:
 
 
 Rival = Callable[[Standing], np.ndarray]
+
+
+def failing(fault: Exception) -> Rival:
+    """What stands for a rival that could not be set up."""
+
+    def weights(_: Standing) -> np.ndarray:
+        raise fault
+
+    return weights
 
 
 def fixed_mix(mix: np.ndarray) -> Rival:
@@ -82,6 +92,9 @@ def following(
         try:
             chosen = chosen_weights(policy, situation).T
         except InputError as fault:
+            if now.date:
+                raise
+            # One that cannot even start is described wrongly, and no time has been spent yet.
             raise ParameterError(str(fault), ("rivals", label)) from None
         return chosen / chosen.sum(axis=1, keepdims=True)
 
@@ -115,12 +128,15 @@ def tree_rule(tree: Tree, holdings: Holdings, planned: np.ndarray) -> Rival:
     return read_off
 
 
-def mean_variance(futures: Futures, holdings: Holdings, like: np.ndarray) -> tuple[Rival, float]:
+def mean_variance(
+    futures: Futures, holdings: Holdings, like: np.ndarray, tree: Tree
+) -> tuple[Rival, float]:
     """Long-only weights that maximise mean - aversion x variance / 2 over the period ahead.
 
     The aversion, which is returned too, gives the first period the variance of the mix ``like``.
+    ``tree`` is the plan's, to which the model may have added assets.
     """
-    (mean,), (covariance,) = _moments(futures, holdings, 0, np.zeros(1, dtype=int))
+    (mean,), (covariance,) = _moments(futures, holdings, tree, 0, np.zeros(1, dtype=int))
 
     def variance(log_aversion: float) -> float:
         mix = _efficient(mean, 10**log_aversion * covariance)
@@ -135,7 +151,7 @@ def mean_variance(futures: Futures, holdings: Holdings, like: np.ndarray) -> tup
     aversion = 10**high
 
     def weights(now: Standing) -> np.ndarray:
-        means, covariances = _moments(futures, holdings, now.date, now.members)
+        means, covariances = _moments(futures, holdings, tree, now.date, now.members)
         laws = np.concatenate([means[:, None], covariances], axis=1)
         distinct, which = np.unique(laws, axis=0, return_inverse=True)
         return np.array([_efficient(law[0], aversion * law[1:]) for law in distinct])[which]
@@ -144,7 +160,7 @@ def mean_variance(futures: Futures, holdings: Holdings, like: np.ndarray) -> tup
 
 
 def _moments(
-    futures: Futures, holdings: Holdings, date: int, members: np.ndarray
+    futures: Futures, holdings: Holdings, tree: Tree, date: int, members: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of the next period's returns on each path."""
     moments, size = futures.next_period(date, members).moments, len(holdings.assets)
@@ -159,6 +175,14 @@ def _moments(
         )
     forest = futures.with_samples(date, members, _DRAWS)
     returns = holdings.returns(forest, forest.at_stage(date + 1)).reshape(-1, _DRAWS, size)
+    for asset in np.flatnonzero(np.isnan(returns).any(axis=(0, 1))):
+        added = holdings.returns(tree, tree.at_stage(date + 1))[:, asset]
+        if np.ptp(added) > _SAME_RETURN:
+            raise StochalmError(
+                f"the market has no law for the return of {_quoted(holdings.assets[asset])}, "
+                "which the model adds, and which is not riskless"
+            )
+        returns[:, :, asset] = added[0]
     centred = returns - returns.mean(axis=1, keepdims=True)
     return returns.mean(axis=1), centred.swapaxes(1, 2) @ centred / _DRAWS
 

@@ -14,6 +14,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from stochalm._parameters import ParameterError
 from stochalm.algebra._compiled import Compiled
 from stochalm.analysis._related import Plan, without_auxiliaries
 from stochalm.analysis._rolling_ledger import Ledger
@@ -21,7 +22,7 @@ from stochalm.analysis._rolling_rivals import Rival, Standing
 from stochalm.analysis._rolling_trees import Futures, branches
 from stochalm.analysis._rolling_weights import BAND, Holdings, weights_of
 from stochalm.analysis._solves import Solves, checked_program
-from stochalm.errors import InputError
+from stochalm.errors import InputError, StochalmError
 from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.trees import Tree
@@ -34,8 +35,8 @@ _OVERRULED = 1e-4  # a change in a weight that counts
 _WORTH_OF_HINDSIGHT = 100 * BAND  # relative to the objective's terms; the band gives some
 
 
-class _NoOptimum(Exception):
-    """Its text is the status."""
+class _Failure(Exception):
+    """A strategy cannot go on. The text is the status of a solve, or why a rival has no weights."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,19 @@ class _Forest:
             return program_on(self._model, branches(self._tree, paths))._plain
         self._whole = self._whole or program_on(self._model, self._tree)._plain
         return self._whole
+
+
+def _asked(rival: Rival, now: Standing) -> np.ndarray:
+    """A rival's weights. A fault in it ends the rival, and only a bad argument ends the test."""
+    try:
+        return rival(now)
+    except (_Failure, MemoryError):
+        raise
+    except Exception as fault:
+        if isinstance(fault, ParameterError) and fault.key[:1] in (("rivals",), ("liability",)):
+            raise
+        kind = "" if isinstance(fault, StochalmError) else f"{type(fault).__name__}: "
+        raise _Failure(f"{kind}{fault}") from None
 
 
 def program_on(model: Callable[[Tree], Program], tree: Tree) -> Program:
@@ -160,14 +174,14 @@ class Walker:
                 self._advance(part, forest)
 
     def _decide(self, turn: _Turn, compiled: Compiled) -> str | None:
-        """Enter the date's decisions in the ledger, or return the status that prevents it."""
+        """Enter the date's decisions in the ledger, or return what prevents it."""
         past = turn.ledger.past(compiled, turn.date, turn.paths)
         try:
             program, overruled = compiled, np.zeros(len(turn.paths))
             if turn.rival:
                 program, overruled = self._as_the_rival_asks(turn, compiled, past)
             self._enter(turn, compiled, self._best(turn, program, past))
-        except _NoOptimum as stop:
+        except _Failure as stop:
             return str(stop)
         turn.ledger.overruled[turn.date, turn.paths] = overruled
         return None
@@ -175,7 +189,7 @@ class Walker:
     def _solved(self, program: Compiled, past: Plan) -> Result:
         outcome = self.solves.following(program, past, f"date {past.stages}")
         if outcome.status != "optimal":
-            raise _NoOptimum(outcome.status)
+            raise _Failure(outcome.status)
         return Result(program, outcome, {})
 
     def _best(self, turn: _Turn, program: Compiled, past: Plan) -> Result:
@@ -201,7 +215,8 @@ class Walker:
             return frame.reindex(index=labels, columns=[name])[name].to_numpy()
 
         data = nested({path: column[now].copy() for path, column in tree._columns.items()})
-        wanted = turn.rival(Standing(turn.date, turn.members, self._grown(turn, tree), data, read))
+        standing = Standing(turn.date, turn.members, self._grown(turn, tree), data, read)
+        wanted = _asked(turn.rival, standing)
         weights = np.full((len(tree), wanted.shape[1]), np.nan)
         weights[now] = wanted
         most = np.full(len(tree), _MOST_TOTAL * np.nanmax(self.planned.sum(axis=1)))

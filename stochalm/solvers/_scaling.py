@@ -94,6 +94,7 @@ class Scaling:
 
 
 def _thinned(group: NodeClass) -> NodeClass:
+    group = replace(group, parent_slot=np.zeros_like(group.parent_slot))  # parents are thinned too
     if group.size <= _SAMPLE:
         return replace(group, expressions=None)
     # An irrational stride, so that the sample is not always the first of some siblings.

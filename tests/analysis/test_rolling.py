@@ -4,12 +4,12 @@ import pytest
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from stochalm import InputError, NoSolutionError, risk, trees
+from stochalm import InputError, NoSolutionError, Program, Tree, risk, trees
 from stochalm.analysis import _rolling, rolling_horizon
 from stochalm.blocks import add_concave
 from stochalm.formats import Recipe
 from stochalm.models import InnoALM
-from stochalm.policies import CPPI, FixedMix
+from stochalm.policies import CPPI, FixedMix, Policy
 from stochalm.trees.markets import Lognormal
 from tests.analysis.savers import ASSETS, DOWN, RETURNS, chances, fan, recipe, saver, utility
 from tests.on_ranks import on_ranks
@@ -340,3 +340,63 @@ def test_what_cannot_be_followed_along_a_path_is_refused():
 
     with pytest.raises(NoSolutionError, match='status is "infeasible"'):
         on_all_paths(saver(too_rich))
+
+
+def test_many_nodes_may_link_to_a_far_root_as_in_the_search_for_the_best_mix():
+    def rule(m, node, parent):
+        m.x = pyo.Var(bounds=(0, 2))
+        m.first = pyo.Expression(expr=m.x if node.is_root else parent.first)
+        if not node.is_root:
+            m.cap = pyo.Constraint(expr=m.x <= m.first - 1)
+        return m.x
+
+    tree = Tree.from_branching([20, 20] + [1] * 18)
+    result = Program(tree, rule, sense="max").solve("tree")
+    assert (result.method, result.objective) == ("tree", pytest.approx(2 + 20))
+
+
+@pytest.mark.parametrize("is_riskless", [True, False])
+def test_a_model_may_add_an_asset_to_its_tree(is_riskless):
+    def model(tree):
+        stocks = tree["return"]["stocks"]
+        bonds = 0.04 + stocks * (0 if is_riskless else 0.1)
+        return saver()(tree.with_data({"return": {"stocks": stocks, "bonds": bonds}}))
+
+    market = Lognormal(assets=["stocks"], mean=[0.09], std=[0.2])
+    found = rolling_horizon(
+        model, Recipe(market=market, branching=[8, 4]), paths=3, holdings="hold"
+    )
+    failed = found.tables["Strategies"]["paths failed"]
+    assert failed.pop("mean-variance") == 3 * (not is_riskless) and not failed.any()
+    if is_riskless:  # with one risky asset, equal variances mean equal weights
+        first = [stocks(found, name)[0, 0] for name in ("mean-variance", MIX)]
+        assert first[0] == pytest.approx(first[1], abs=1e-3)
+    else:
+        assert 'no law for the return of "bonds"' in found.notes[0]
+
+
+class Fragile(Policy):
+    """All in stocks, until they do badly."""
+
+    def __init__(self, fault):
+        self.fault = fault
+
+    def allocate(self, now):
+        is_down = now.data["regime"] == "down"
+        if self.fault == "always" or (self.fault == "raise" and is_down.any()):
+            raise ZeroDivisionError("no cushion")
+        return {"stocks": np.where(is_down, np.nan, 1.0)}
+
+
+def test_a_rival_that_fails_is_reported_and_the_others_go_on(exact):
+    rivals = {fault: Fragile(fault) for fault in ("always", "raise", "nan")}
+    found = on_all_paths(saver(), rivals=rivals)
+    for name, cause in (("raise", "ZeroDivisionError: no cushion"), ("nan", "sum to nan")):
+        own = found.by_path.loc[name]
+        np.testing.assert_array_equal(own["failed_at"], [np.nan] * 2 + [2] * 2 + [1] * 4)
+        assert own["failure"].dropna().str.contains(cause).all()
+        assert any(note.startswith(f'"{name}"') and cause in note for note in found.notes)
+    assert found.by_path.loc["always", "failed_at"].tolist() == [0] * 8
+    assert_frame_equal(
+        found.by_path.loc[[AGAIN, MIX]], exact.by_path.loc[[AGAIN, MIX]], check_dtype=False
+    )
