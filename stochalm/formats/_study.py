@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import shlex
 import time
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from stochalm._parameters import ParameterError
 from stochalm._peers import Peers
-from stochalm.errors import InputError, RuleError
+from stochalm.errors import InputError, RuleError, _quoted, _suggestion
 from stochalm.formats._bundled import bundled_studies
 from stochalm.formats._sharing import model_objection, tree_objection
 from stochalm.formats._study_file import SolveOptions, StudyFile
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
     from stochalm.formats._recipe import Recipe
     from stochalm.program import Program, Progress
     from stochalm.result import Result
+
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,23 @@ class Study:
         study = StudyFile(_file, _overrides)
         self._file, self._keys, self._locating = _file, study.keys, study.locating
         self._model, self._terms = model_of(study), study.terms
+        self._notes = tuple(self._added_keys(study))
+        for note in self._notes:
+            _logger.warning("%s", note)
         if self._keys.rolling:
             self._contest()
+
+    def _added_keys(self, study: StudyFile) -> Iterator[str]:
+        """A built-in model checks its tables' keys. A user's may take any, so these get a note."""
+        if not isinstance(self._model, UserModel):
+            return
+        for key, table in study.added_keys(self._model.defaults):
+            owner = _quoted(".".join(map(str, key[:-1]))) if key[:-1] else "[parameters]"
+            remedy = _suggestion(key[-1], table)
+            yield (
+                f"{self.path}: an override adds the new key {_quoted(key[-1])} to {owner}, and "
+                f"changes none of those that are there; {remedy}{'.' * (remedy[-1] != '?')}"
+            )
 
     def _contest(self) -> Contest:
         """The table ``[rolling]``. Only a study that has one waits for the policies to load."""
@@ -226,6 +244,7 @@ class Study:
                 comm, notes = None, (f"Every rank holds the whole tree, since {objection}.",)
             else:
                 notes = ("Each rank holds only its share of the tree.",)
+        notes = (*self._notes, *notes)
         if isinstance(source, Tree):
             return _OwnTree(source, None, notes)
         return _OwnTree(source.generate(comm=comm), source.seed, notes, source)

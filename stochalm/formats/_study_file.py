@@ -72,6 +72,22 @@ class StudyFile:
                 key = "risk" if self.terms.risk else "constraints"
                 raise ParameterError("this is for a study with a tree; remove it", (key,))
 
+    def added_keys(self, defaults: Mapping[str, Any]) -> Iterator[tuple[Key, Mapping[str, Any]]]:
+        """Each key that an override adds to a table of parameters, and that table as it was.
+
+        ``defaults`` are the model's own values, for the parameters that the file leaves out.
+        """
+        before = {**defaults, **self.toml.values.get("parameters", {})}
+        for key in (key[1:] for key in self._overridden if key[0] == "parameters"):
+            table: Any = before
+            for depth, part in enumerate(key):
+                if not isinstance(table, Mapping):
+                    break
+                if part not in table:
+                    yield key[: depth + 1], table
+                    break
+                table = table[part]
+
     @contextmanager
     def locating(self, *table: str) -> Iterator[None]:
         """Blame a bad parameter on its line, or on the override that set it."""

@@ -66,6 +66,11 @@ class UserModel:
         default = self._arguments["seed"].default if "seed" in self._arguments else None
         return self._parameters.get("seed", default)
 
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Each argument's default. A required one has ``inspect.Parameter.empty``."""
+        return {name: argument.default for name, argument in self._arguments.items()}
+
     def _wrong_return(self, returned: object, wanted: str) -> InputError:
         what = "nothing" if returned is None else f"a {type(returned).__name__}"
         return InputError(

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -80,3 +81,34 @@ def test_a_bad_parameter_is_blamed_on_its_line_or_its_override(tmp_path):
     (tmp_path / "study.toml").write_text(text)
     with pytest.raises(InputError, match=r"line 9: parameters\.risk_aversion"):
         read_study(tmp_path / "study.toml", overrides={"discount_rate": 0.01})
+
+
+OWN_TABLES = """
+import stochalm
+def value(limits, fees={"buy": 1}, **more):
+    return stochalm.Findings(title="", figures={"keys": len(limits) + len(fees) + len(more)})
+"""
+
+
+@pytest.mark.parametrize(
+    ("key", "keys", "warning"),
+    [
+        ("limits.stocks", 3, None),
+        ("limits.bonds.upper", 3, None),
+        ("fees.buy", 3, None),
+        ("limits.stoks", 4, 'key "stoks" to "limits".*did you mean "stocks"'),
+        ("parameters.limits.gold", 4, 'key "gold" to "limits".*"stocks", "bonds"'),
+        ("limits.bonds.uper", 3, 'key "uper" to "limits.bonds".*did you mean "upper"'),
+        ("fees.by", 3, 'key "by" to "fees".*did you mean "buy"'),
+        ("limit.stocks", 4, r'key "limit" to \[parameters\].*did you mean "limits"'),
+    ],
+)
+def test_an_override_that_adds_a_key_for_a_users_model_says_so(
+    tmp_path, caplog, key, keys, warning
+):
+    (tmp_path / "own.py").write_text(OWN_TABLES)
+    (path := tmp_path / "own.toml").write_text(
+        'model = "own.py:value"\n[parameters]\nlimits = { stocks = 1, bonds = { upper = 1 } }\n'
+    )
+    assert read_study(path, overrides={key: 0.5}).run().figures == {"keys": keys}
+    assert re.search(warning, caplog.text) if warning else not caplog.text
