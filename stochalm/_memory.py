@@ -1,18 +1,23 @@
 """Foresee that the memory will run out, where otherwise the system would kill the process."""
 
+import errno
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from stochalm._launcher import ranks_here
 from stochalm._limits import MEMORY
 from stochalm.errors import InputError
 
+if sys.platform == "linux":
+    import resource
+
 MORE_RANKS = "use a smaller tree, or more ranks on more machines"
 
 _SMALL = 20_000_000  # not worth asking the system about
+_LARGEST_LIBRARY = 250_000_000  # of address space; numba takes 170 MB, and HiGHS 160
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By controller, which version 2 leaves empty: limit, use, and the prefix of the cache in that use.
 _GROUP_FILES = {
@@ -36,7 +41,7 @@ def shortage(more: float, task: str, remedy: str, *, on_all_ranks: bool = False)
     import psutil
 
     held = psutil.Process().memory_info().rss
-    if os.environ.get(MEMORY.variable, "").strip():
+    if is_set := bool(os.environ.get(MEMORY.variable, "").strip()):
         total, free = MEMORY.most, MEMORY.most - held
     else:
         total, free = total_and_free()
@@ -45,11 +50,53 @@ def shortage(more: float, task: str, remedy: str, *, on_all_ranks: bool = False)
     if ranks > 1 and ranks * (held + more) > total:
         free, each = min(free, total // ranks - held), f" for each of the {ranks} ranks here"
     if more <= free:
-        return None
+        return None if is_set else _beyond_ulimit(more, task)
     return (
         f"{task} needs about {_size(more)} more memory{each}, but only {_size(max(free, 0))} is "
         f"free; {remedy}. To try anyway, set the environment variable {MEMORY.variable} higher"
     )
+
+
+@contextmanager
+def blaming_ulimit() -> Iterator[None]:
+    """Name the limit if a library fails to load, or a thread to start, with little room left."""
+    try:
+        yield
+    except (ImportError, OSError, RuntimeError, MemoryError) as fault:
+        is_other = (
+            isinstance(fault, ModuleNotFoundError)
+            or (isinstance(fault, OSError) and fault.errno not in (None, errno.ENOMEM))
+            or (isinstance(fault, RuntimeError) and "thread" not in str(fault))
+        )
+        for command, most, used in () if is_other else _ulimits():
+            if most - used < _LARGEST_LIBRARY:
+                raise InputError(
+                    f"stochalm and its libraries need more memory than the {_size(most)} that "
+                    f"{command} allows; raise that limit"
+                ) from None
+        raise
+
+
+def _beyond_ulimit(more: float, task: str) -> str | None:
+    for command, most, used in _ulimits():
+        if more > most - used:
+            return (
+                f"{task} needs about {_size(more)} more memory, but only "
+                f"{_size(max(most - used, 0))} is free of the {_size(most)} that {command} allows; "
+                "raise that limit, or use a smaller tree"
+            )
+    return None
+
+
+def _ulimits() -> Iterator[tuple[str, int, int]]:
+    """Each limit that the shell has put on this process, its bytes, and those in use."""
+    if sys.platform != "linux":  # others do not enforce them
+        return
+    # There may be no room to load psutil. The fields of statm count pages.
+    for flag, kind, field in (("-v", resource.RLIMIT_AS, 0), ("-d", resource.RLIMIT_DATA, 5)):
+        if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_bytes().split()[field])
+            yield f"ulimit {flag}", most, pages * resource.getpagesize()
 
 
 def total_and_free() -> tuple[int, int]:

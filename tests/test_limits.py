@@ -1,6 +1,9 @@
 """Limits on size, and shortage of memory, are refused before the work is done."""
 
 import re
+import resource
+import subprocess
+import sys
 import tracemalloc
 
 import networkx as nx
@@ -174,3 +177,35 @@ def test_a_control_group_counts_and_its_cache_is_free(tmp_path, monkeypatch, lin
     monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(_memory, "_GROUPS", tmp_path)
     assert _memory.total_and_free() == (1000, 450)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize(("flag", "kind", "field"), [("v", "AS", "vms"), ("d", "DATA", "data")])
+def test_the_shells_limits_count(flag, kind, field):
+    kind, used = getattr(resource, f"RLIMIT_{kind}"), psutil.Process().memory_info()
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (getattr(used, field) + 200_000_000, before[1]))
+    try:
+        _memory.require_memory(150e6, "a small task")
+        with pytest.raises(InputError, match=f"needs about .* that ulimit -{flag} allows; raise"):
+            sampled([100, 100, 100, 5])
+        with pytest.raises(InputError, match=f"ulimit -{flag}"), _memory.blaming_ulimit():
+            bytearray(300_000_000)
+        with pytest.raises(FileNotFoundError), _memory.blaming_ulimit():
+            (REPOSITORY / "no such file").read_text()
+    finally:
+        resource.setrlimit(kind, before)
+    with pytest.raises(ImportError), _memory.blaming_ulimit():
+        raise ImportError("not for lack of memory")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+def test_a_limit_too_low_for_numba_is_named():
+    script = (
+        "import psutil, resource; from tests.examples import farmer; program = farmer()\n"
+        "most = psutil.Process().memory_info().vms + 50_000_000\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (most, most)); program.solve('tree')"
+    )
+    run = subprocess.run([sys.executable, "-c", script], cwd=REPOSITORY, capture_output=True)
+    assert re.search(rb"InputError: .* that ulimit -v allows; raise that limit\n$", run.stderr)

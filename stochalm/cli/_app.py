@@ -9,6 +9,7 @@ import typer
 
 import stochalm
 from stochalm._launcher import limit_library_threads
+from stochalm._memory import blaming_ulimit
 from stochalm.cli._bench import BENCH_EXAMPLES, bench
 from stochalm.cli._doctor import DOCTOR_EXAMPLES, doctor
 from stochalm.cli._evaluate import EVALUATE_EXAMPLES, evaluate
@@ -69,7 +70,8 @@ def main() -> NoReturn:
     """Run the command line. Exit with 0 if all is well, 1 if not optimal, 2 for bad input."""
     limit_library_threads()
     try:
-        status = app(prog_name="stochalm", standalone_mode=False)
+        with blaming_ulimit():
+            status = app(prog_name="stochalm", standalone_mode=False)
         sys.stdout.flush()
     except (typer.Abort, KeyboardInterrupt):
         status = INTERRUPTED
