@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable
-from pathlib import Path
 
 import typer
 
@@ -99,12 +98,10 @@ def _solvers() -> _Finding:
 def _kernels() -> _Finding:
     from stochalm.solvers.interior import _kernels
 
-    stats = [value.stats for value in vars(_kernels).values() if hasattr(value, "py_func")]
-    folder = next((Path(one.cache_path) for one in stats if one.cache_path), None)
+    folder = _kernels.advance.cache_folder
     if folder is None:
         return False, "no folder can be written, so each run compiles them; set NUMBA_CACHE_DIR"
-    changed = Path(_kernels.__file__).stat().st_mtime
-    if any(path.stat().st_mtime >= changed for path in folder.glob("_kernels.*.nbi")):
+    if _kernels.advance.is_cached:
         return True, f"cached in {folder}"
     return True, f"not compiled yet; the first solve by the tree method caches them in {folder}"
 

@@ -7,7 +7,7 @@ starts (Arthur and Vassilvitskii, 2007), which is a local optimum.
 
 import numpy as np
 
-from stochalm.trees._compiling import compiled
+from stochalm._compiling import Kernel
 
 _STARTS = 5
 _FEW_CENTRES = 6
@@ -97,7 +97,7 @@ def _centres_on_line(values: np.ndarray, mass: np.ndarray, count: int) -> np.nda
     return (middle + np.add.reduceat(moment, starts) / np.add.reduceat(weight, starts))[:, None]
 
 
-@compiled
+@Kernel
 def _optimal_cuts(weight: np.ndarray, moment: np.ndarray, count: int) -> np.ndarray:
     """The starts of the runs that maximise sum(moment^2 / weight), from cumulative sums."""
     size = len(weight) - 1
@@ -133,7 +133,7 @@ def _best_start(points: np.ndarray, mass: np.ndarray, uniforms: np.ndarray) -> n
     return min(starts, key=lambda centres: _lloyd(points, mass, centres)[1])
 
 
-@compiled
+@Kernel
 def _spread_out(points: np.ndarray, mass: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """k-means++: draw each centre with a chance of mass times squared distance from the others."""
     centres = np.empty((len(uniforms), points.shape[1]))
@@ -158,7 +158,7 @@ def _spread_out(points: np.ndarray, mass: np.ndarray, uniforms: np.ndarray) -> n
     return centres
 
 
-@compiled
+@Kernel
 def _lloyd(points: np.ndarray, mass: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, float]:
     """Move the centres, in place, to the means of their points until that gains little."""
     count, axes = centres.shape

@@ -3,23 +3,22 @@
 The cost between two paths is sum_t |x_t - y_t|^r, with the Euclidean norm at each stage.
 """
 
-import numba
 import numpy as np
 
-from stochalm.trees._compiling import compiled
+from stochalm._compiling import Kernel, part
 
 # Probability below this is what rounding leaves of a supply that is used up.
 _DUST = 1e-15
 
 
-@numba.njit(inline="always")
+@part
 def _power(squared: float, order: float) -> float:
     if order == 2:
         return squared
     return np.sqrt(squared) if order == 1 else squared ** (order / 2)
 
 
-@compiled
+@Kernel
 def costs_from(paths: np.ndarray, origin: np.ndarray, order: float) -> np.ndarray:
     """The cost from one path (stages, axes) to each of many (stages, axes, paths)."""
     stages, axes, count = paths.shape
@@ -35,7 +34,7 @@ def costs_from(paths: np.ndarray, origin: np.ndarray, order: float) -> np.ndarra
     return cost
 
 
-@compiled
+@Kernel
 def costs_to_go(
     first: tuple[np.ndarray, np.ndarray, np.ndarray],
     second: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -83,7 +82,7 @@ def costs_to_go(
     return result
 
 
-@compiled
+@part
 def _transport(
     cost: np.ndarray,
     supply: np.ndarray,

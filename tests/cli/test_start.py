@@ -6,7 +6,7 @@ import sys
 from tests.support import REPOSITORY
 
 UNNEEDED = {
-    "highspy", "jinja2", "matplotlib", "mpi4py", "mpisppy", "networkx", "numba.np.arraymath",
+    "highspy", "jinja2", "matplotlib", "mpi4py", "mpisppy", "networkx",
     "pyomo.environ", "scipy.optimize", "scipy.stats", "stochalm.models._ullig",
 }  # fmt: skip
 

@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from stochalm.solvers.interior._compiling import kernel
+from stochalm._compiling import kernel
 
 _LOOKS = 20_000  # some milliseconds, after which a thread naps between looks
 _NAP_SECONDS = 2e-4

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochalm.solvers.interior._compiling import inlined, kernel
+from stochalm._compiling import inlined, kernel
 from stochalm.solvers.interior._crew import count
 from stochalm.solvers.interior._lanes import (
     gather,

@@ -2,7 +2,6 @@
 
 Kernels written on it read like scalar code, and are vectorised whatever the optimiser makes of
 their loops. Arrays are addressed in *slots* of ``LANES`` numbers, and nothing checks the bounds.
-Numba's cache goes by the date of ``_kernels.py``: change that file along with this one or LANES.
 """
 
 import operator

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from stochalm._compiling import announcing_compilation
 from stochalm.algebra._compiled import Compiled
 from stochalm.solvers import _diagnosis
 from stochalm.solvers._audit import Audit, audit
 from stochalm.solvers._checkpoint import Checkpoint, Snapshot
 from stochalm.solvers._outcome import Outcome, Request
 from stochalm.solvers._scaling import Scaling
-from stochalm.solvers.interior._compiling import announcing_compilation
 from stochalm.solvers.interior._iteration import Iteration, Measures, Start
 from stochalm.solvers.interior._layout import MOST_STAGES_PASSED_ON, Layout, passes_on_too_much
 from stochalm.solvers.interior._sweeps import Sweeps, sweeping
