@@ -34,8 +34,13 @@ def require_memory(
         raise InputError(reason)
 
 
-def shortage(more: float, task: str, remedy: str, *, on_all_ranks: bool = False) -> str | None:
-    """Why a task will not fit, if it will not."""
+def shortage(
+    more: float, task: str, remedy: str, *, on_all_ranks: bool = False, mapped: float = 0
+) -> str | None:
+    """Why a task will not fit, if it will not.
+
+    It also reserves ``mapped`` bytes that it hardly touches, which only a ulimit counts.
+    """
     if more < _SMALL:
         return None
     import psutil
@@ -50,7 +55,7 @@ def shortage(more: float, task: str, remedy: str, *, on_all_ranks: bool = False)
     if ranks > 1 and ranks * (held + more) > total:
         free, each = min(free, total // ranks - held), f" for each of the {ranks} ranks here"
     if more <= free:
-        return None if is_set else _beyond_ulimit(more, task)
+        return None if is_set else _beyond_ulimit(more + mapped, task)
     return (
         f"{task} needs about {_size(more)} more memory{each}, but only {_size(max(free, 0))} is "
         f"free; {remedy}. To try anyway, set the environment variable {MEMORY.variable} higher"

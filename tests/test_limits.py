@@ -187,6 +187,7 @@ def test_the_shells_limits_count(flag, kind, field):
     resource.setrlimit(kind, (getattr(used, field) + 200_000_000, before[1]))
     try:
         _memory.require_memory(150e6, "a small task")
+        assert "250 MB more" in _memory.shortage(150e6, "a solver", "", mapped=100e6)
         with pytest.raises(InputError, match=f"needs about .* that ulimit -{flag} allows; raise"):
             sampled([100, 100, 100, 5])
         with pytest.raises(InputError, match=f"ulimit -{flag}"), _memory.blaming_ulimit():

@@ -35,7 +35,10 @@ def solve_extensive(compiled: Compiled, solver: str, request: Request) -> Outcom
     """Solve by one of ``BACK_ENDS``, and then by the others until an answer passes the check."""
     first, *others = _order(compiled, solver)
     remedy = 'use a smaller tree, or method "tree" or "ph", which more ranks can share'
-    if reason := shortage(extensive_bytes(compiled, first), "The extensive form", remedy):
+    mapped = 450e6 * first.startswith("highs")  # for its libraries and threads, or else it hangs
+    if reason := shortage(
+        extensive_bytes(compiled, first), "The extensive form", remedy, mapped=mapped
+    ):
         return Outcome("failed", "ef", first, notes=(f"{reason}.",))
     scaling = Scaling.of(compiled)
     outcome = _attempt(scaling, first, request)
