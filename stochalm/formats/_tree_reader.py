@@ -150,9 +150,12 @@ def warn_of_misspelt(table: Table, name: str, default: str) -> None:
 def _times(table: Table, header: str, parent: np.ndarray) -> np.ndarray:
     """The numbers in the column or, if it has dates, the years since the root's."""
     root = int(parent.argmin())
-    cell = table.text(header)[root]
-    if not is_date(cell) or re.fullmatch(r"\d{4}([.,]\d+)?", cell):
+    try:
         return table.numbers(header)
+    except InputError:
+        cell = table.text(header)[root]
+        if not is_date(cell) or re.fullmatch(r"\d+([.,]\d+)?", cell):
+            raise
     dates = table.dates(header)
     for shifted in (dates, dates + 1):  # Whole months count as twelfths, from ends of months too.
         months = shifted.astype("datetime64[M]")

@@ -14,6 +14,7 @@ from stochalm.models._assets import assets_of, check_assets
 from stochalm.models._gjensidige_risk import deviation
 from stochalm.models._gjensidige_saa import GjensidigeSAA
 from stochalm.models._gjensidige_taa import GjensidigeTAA, gain_of
+from stochalm.models._years import in_years
 from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.trees._tree import Tree, as_tree, whole_tree
@@ -64,7 +65,7 @@ class Gjensidige(Parameters):
         Results show what was found in ``root``: ``strategic_holdings``, ``benchmark``,
         ``risk_budget`` and ``alpha``.
         """
-        tree = whole_tree(tree, "this model")
+        tree = whole_tree(in_years(tree), "this model")
         with within("tactical"):
             instruments = self.tactical._instruments(tree).names
         for asset, shares in self.exposures.items():

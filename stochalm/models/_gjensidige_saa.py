@@ -25,9 +25,11 @@ from stochalm.blocks import (
 )
 from stochalm.errors import InputError, _quoted
 from stochalm.models._assets import assets_of, check_assets
+from stochalm.models._prepared import PreparedProgram
+from stochalm.models._years import in_years, with_years, years_at
 from stochalm.program import Node, Program
 from stochalm.result import Result
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.trees._tree import Tree
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -109,7 +111,7 @@ class GjensidigeSAA(Parameters):
 
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
-        tree = as_tree(tree)
+        tree = in_years(tree)
         assets = assets_of(tree)
         self._check_against(tree, assets)
         in_tree = [key for key in _FLOWS if key in tree]
@@ -148,9 +150,9 @@ class GjensidigeSAA(Parameters):
             cost += self._test_buffer(m, held)
 
             worth = m.equity + self.reserve_weight * m.reserve if node.is_leaf else 0.0
-            return (1 + self.discount_rate) ** -node.time * (worth - cost)
+            return (1 + self.discount_rate) ** -years_at(node) * (worth - cost)
 
-        return Program(tree, rule, sense="max")
+        return PreparedProgram(tree, rule, "max", with_years)
 
     def _rebalance(self, m: Any, node: Node, held: Any, cash: Any, reserve: Any, debt: Any) -> None:
         """Borrow and trade, within the law's limits and the company's own."""

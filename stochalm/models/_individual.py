@@ -25,6 +25,7 @@ from stochalm.blocks import Limit, ShortfallCost, add_limits, add_shortfall, add
 from stochalm.models._individual_data import prepared
 from stochalm.models._individual_utility import Interview, Utility
 from stochalm.models._prepared import PreparedProgram
+from stochalm.models._years import in_years
 from stochalm.program import Node, Program
 from stochalm.trees._tree import Tree, whole_tree
 
@@ -138,7 +139,10 @@ class Individual(Parameters):
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
         return PreparedProgram(
-            tree, self._rule, "max", lambda given: prepared(self, whole_tree(given, "individual"))
+            tree,
+            self._rule,
+            "max",
+            lambda given: prepared(self, whole_tree(in_years(given), "individual")),
         )
 
     def _rule(self, m: Any, node: Node, parent: Any) -> Any:

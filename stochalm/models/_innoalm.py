@@ -27,9 +27,11 @@ from stochalm.blocks import (
 from stochalm.errors import _counted
 from stochalm.models._assets import assets_of, check_assets
 from stochalm.models._innoalm_plan import with_plan
+from stochalm.models._prepared import PreparedProgram
+from stochalm.models._years import in_years, with_years, years_at
 from stochalm.program import Node, Program
 from stochalm.result import Result
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.trees._tree import Tree
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -98,7 +100,7 @@ class InnoALM(Parameters):
 
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
-        tree = as_tree(tree)
+        tree = in_years(tree)
         assets = assets_of(tree)
         self._check_against(assets, periods=tree.stages - 1)
         initial_wealth = self._initial_wealth
@@ -131,7 +133,7 @@ class InnoALM(Parameters):
             m.wealth = pyo.Expression(expr=sum(held.values()))
 
             m.target = pyo.Expression(
-                expr=self._goal(node, node.time) + self.reserve_fraction * parent.reserve
+                expr=self._goal(node, years_at(node)) + self.reserve_fraction * parent.reserve
             )
             m.surplus = pyo.Var(within=pyo.NonNegativeReals)
             shortfall = add_shortfall(m, "shortfall", squared)
@@ -146,7 +148,7 @@ class InnoALM(Parameters):
                 m.meet_benchmark = pyo.Constraint(expr=m.wealth + trailing.amount >= m.benchmark)
                 cost += self.benchmark_weight * trailing.cost
 
-            discount = (1 + self.discount_rate) ** -node.time
+            discount = (1 + self.discount_rate) ** -years_at(node)
             stage_weight = self.stage_weights[node.stage - 1] if self.stage_weights else 1.0
             penalty = self.risk_aversion / initial_wealth * stage_weight * cost
             if node.is_leaf:
@@ -158,7 +160,7 @@ class InnoALM(Parameters):
             rebalance(m, node, held, self.cash_flows[node.stage - 1] if self.cash_flows else 0.0)
             return -discount * penalty
 
-        return Program(tree, rule, sense="max")
+        return PreparedProgram(tree, rule, "max", with_years)
 
     def _goal(self, data: Node | Tree, time: Any) -> Any:
         """The target, before past surpluses raise it."""

@@ -15,6 +15,7 @@ from stochalm.models._assets import check_assets
 from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.trees import Tree
+from stochalm.trees._times import years_since_start
 
 if TYPE_CHECKING:
     from stochalm.models._innoalm import InnoALM
@@ -30,7 +31,12 @@ def summary(model: InnoALM, result: Result) -> dict[str, pd.DataFrame]:
     now = pd.Series(result.root["holdings"]).rename_axis("asset")
 
     target, reserve = _target_and_reserve(model, result.tree, wealth.to_numpy())
-    outlook = {"years": nodes["time"], "wealth": wealth, "target": target, "reserve": reserve}
+    outlook = {
+        "years": _tables.years(nodes),
+        "wealth": wealth,
+        "target": target,
+        "reserve": reserve,
+    }
     shortfall = (target - wealth).clip(lower=0)
     least = _SMALLEST_SHORTFALL * wealth.iloc[0]
     outlook |= {"shortfall": shortfall, "chance of shortfall %": 100.0 * (shortfall > least)}
@@ -47,7 +53,7 @@ def summary(model: InnoALM, result: Result) -> dict[str, pd.DataFrame]:
     }
     if model.plan:
         owed = result.tree["plan"]["liability"]
-        funding = {"years": nodes["time"], "PBO": owed}
+        funding = {"years": _tables.years(nodes), "PBO": owed}
         funding["net cash flow"] = result.tree["plan"]["cash_flow"]
         funding["funding ratio %"] = 100 * wealth / np.where(owed > 0, owed, np.nan)
         tables["The plan by stage"] = _tables.expected_by_stage(nodes, pd.DataFrame(funding))
@@ -79,7 +85,8 @@ def _target_and_reserve(
     model: InnoALM, tree: Tree, wealth: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """From wealth alone: where a shortfall is free, a solver may raise it and the surplus alike."""
-    target, reserve = model._goal(tree, np.append(0, tree.time[1:])), np.zeros(len(tree))
+    years = np.append(0, years_since_start(tree.time)[1:])
+    target, reserve = model._goal(tree, years), np.zeros(len(tree))
     for nodes in map(tree.at_stage, range(1, tree.stages)):
         before = reserve[tree.parent[nodes]]
         target[nodes] += model.reserve_fraction * before

@@ -30,6 +30,7 @@ from stochalm.models._prepared import PreparedProgram
 from stochalm.models._risk_control_data import prepared, with_history_used
 from stochalm.models._risk_control_forecast import DailyHistory, Forecast
 from stochalm.models._risk_control_limits import PolicyLimits
+from stochalm.models._years import in_years
 from stochalm.program import Node, Program
 from stochalm.trees._generate import checked_periods
 from stochalm.trees._market import Market
@@ -134,9 +135,12 @@ class RiskControl(Parameters):
 
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
-        model = with_history_used(self, whole_tree(tree, "risk-control"))
+        model = with_history_used(self, whole_tree(in_years(tree), "risk-control"))
         return PreparedProgram(
-            tree, model._rule, "max", lambda one: prepared(model, whole_tree(one, "risk-control"))
+            tree,
+            model._rule,
+            "max",
+            lambda one: prepared(model, whole_tree(in_years(one), "risk-control")),
         )
 
     def _rule(self, m: Any, node: Node, parent: Any) -> Any:

@@ -31,9 +31,10 @@ from stochalm.models._russell_yasuda_accounts import (
 )
 from stochalm.models._russell_yasuda_checks import check_against, check_company
 from stochalm.models._russell_yasuda_data import split_assets
+from stochalm.models._years import in_years
 from stochalm.program import Node, Program
 from stochalm.result import Result
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.trees._tree import Tree
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -79,7 +80,7 @@ class RussellYasudaCompany(Parameters):
 
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
-        tree = as_tree(tree)
+        tree = in_years(tree)
         assets = split_assets(tree)
         ends = tree.parent[tree.is_leaf] if self.end_effects else tree.is_leaf
         horizon = float(tree.time[ends].max())

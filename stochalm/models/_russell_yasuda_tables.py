@@ -27,7 +27,7 @@ def basic_summary(model: RussellYasuda, result: Result) -> dict[str, pd.DataFram
     least = _SMALLEST_SHORTFALL * model.initial_assets
     now = pd.Series(result.root["holdings"]).rename_axis("asset")
     balance = {
-        "years": nodes["time"],
+        "years": _tables.years(nodes),
         "assets": wealth,
         "liability": liability,
         "surplus": wealth - liability,
@@ -80,7 +80,7 @@ def company_summary(model: RussellYasudaCompany, result: Result) -> dict[str, pd
     now = pd.Series(result.root["holdings"]).rename_axis(["account", "asset", "vehicle"])
     wealth, liability = _tables.scalar(nodes), _total(result, "liability")
     balance = {
-        "years": nodes["time"],
+        "years": _tables.years(nodes),
         **{f"in {name}": value for name, value in _tables.entries(result.frame("value")).items()},
         "exogenous": _tables.scalar(result.frame("exogenous")),
         "all assets": wealth,

@@ -25,9 +25,10 @@ from stochalm.blocks import (
     check_limits,
 )
 from stochalm.models._assets import assets_of, check_assets, stage_times
+from stochalm.models._years import in_years
 from stochalm.program import Node, Program
 from stochalm.result import Result
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.trees._tree import Tree
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -62,7 +63,7 @@ class SwissFund(SwissPayer):
 
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
-        tree = as_tree(tree)
+        tree = in_years(tree)
         assets = assets_of(tree)
         check_assets("initial_holdings", self.initial_holdings, assets, complete=False)
         check_assets("transaction_cost", self.transaction_cost, assets, complete=True)

@@ -50,7 +50,7 @@ def fund_summary(model: SwissFund, result: Result) -> dict[str, pd.DataFrame]:
     outflow, owed = np.array(model._outflows_and_debts(stage_times(tree)))[:, tree.stage]
     wealth = _tables.scalar(nodes)
     outlook = {
-        "years": nodes["time"],
+        "years": _tables.years(nodes),
         "net payments": outflow,
         "from sponsor": np.append(0, _tables.scalar(result.frame("sponsor"))),
         "wealth": wealth,

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from stochalm.trees._times import years_since_start
+
 _PLACE = 3  # a frame starts with stage, time and probability
 
 
@@ -14,6 +16,11 @@ def entries(frame: pd.DataFrame) -> pd.DataFrame:
 def scalar(frame: pd.DataFrame) -> pd.Series:
     """The values of a scalar's frame."""
     return frame.iloc[:, _PLACE]
+
+
+def years(frame: pd.DataFrame) -> pd.Series:
+    """The years from the start to each node of a frame that begins with the root."""
+    return pd.Series(years_since_start(frame.iloc[:, 1].to_numpy()), frame.index)
 
 
 def percentages(holdings: pd.DataFrame) -> pd.DataFrame:

@@ -16,9 +16,10 @@ from stochalm._parameters import Amount, Number, ParameterError, Parameters, Rat
 from stochalm.actuarial._life_table import Age, DeathProbability, LifeTable, Sex
 from stochalm.models._ullig_benefits import Benefit, as_benefit
 from stochalm.models._ullig_tree import contract_tree, warn_of_arbitrage
+from stochalm.models._years import in_years
 from stochalm.program import Node, Program
 from stochalm.result import Result
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.trees._tree import Tree
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -128,11 +129,11 @@ class ULLIG(Parameters):
 
         This is the tree of ``program`` and its results, and what its ``with_tree`` takes.
         """
-        return contract_tree(self, as_tree(tree))
+        return contract_tree(self, in_years(tree))
 
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a market tree. One that admits arbitrage gets a warning."""
-        market = as_tree(tree)
+        market = in_years(tree)
         program = self._program(market)
         warn_of_arbitrage(market)
         return program
@@ -205,7 +206,7 @@ class ULLIG(Parameters):
         """
         from stochalm.models._ullig_design import shortfall_by_rates
 
-        return shortfall_by_rates(self, as_tree(tree), guarantee_rates, bond_rates)
+        return shortfall_by_rates(self, in_years(tree), guarantee_rates, bond_rates)
 
     def highest_guarantee(
         self,
@@ -221,7 +222,7 @@ class ULLIG(Parameters):
         """
         from stochalm.models._ullig_design import highest_guarantee
 
-        return highest_guarantee(self, as_tree(tree), probability, between)
+        return highest_guarantee(self, in_years(tree), probability, between)
 
     def super_replication_price(self, tree: Tree | nx.DiGraph) -> float:
         """The least first payment with which some strategy leaves no shortfall anywhere.
@@ -243,7 +244,7 @@ class ULLIG(Parameters):
                 self._settle(m, node, parent, m.over)
             return None
 
-        market = as_tree(tree)
+        market = in_years(tree)
         return super_replication_price(Program(self.contract_tree(market), rule), market)
 
 

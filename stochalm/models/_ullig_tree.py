@@ -13,6 +13,7 @@ from stochalm.errors import InputError, _quoted
 from stochalm.models._ullig_benefits import SAME_TIME, early_benefit, guarantee
 from stochalm.trees import Tree, mortality_tree, tensor_product
 from stochalm.trees._arbitrage import arbitrage_warning
+from stochalm.trees._columns import flattened
 
 if TYPE_CHECKING:
     from stochalm.models._ullig import ULLIG
@@ -75,7 +76,8 @@ def contract_tree(model: ULLIG, market: Tree) -> Tree:
             [status == end for end in benefits], [owed[at] for owed in benefits.values()], np.nan
         ),
     }
-    return Tree(product.parent, probability, time=market.time[at], data=data, labels=product.labels)
+    columns = dict(flattened(data))
+    return Tree._from_columns(product.parent, probability, market.time[at], product.labels, columns)
 
 
 def _returns(market: Tree) -> dict[str, np.ndarray]:

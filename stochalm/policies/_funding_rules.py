@@ -159,7 +159,7 @@ class RuledFund(Fund):
         return {"wealth": self.funding_ratio, "liability": 1.0, "low years": 0, "recovering": 0}
 
     def step(self, state: State, period: Period) -> State:
-        rules, flows, year = self.rules, self.flows, round(period.start.time)
+        rules, flows, year = self.rules, self.flows, round(period.start._elapsed)
         assets, liability = state["wealth"], state["liability"]
         funding = ratio(assets, liability)
         rate, level = (

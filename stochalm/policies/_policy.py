@@ -32,6 +32,12 @@ class Situation:
     weights: Mapping[str, np.ndarray] | None = None
     liability: np.ndarray | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
+    _start: float = field(default=0.0, repr=False)
+
+    @property
+    def _elapsed(self) -> float:
+        """The years since the start, also on paths that are timed in calendar years."""
+        return self.time - self._start
 
     @property
     def funding_ratio(self) -> np.ndarray:

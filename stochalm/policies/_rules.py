@@ -56,7 +56,7 @@ class BuyAndHold(Parameters, Policy):
     weights: Mix
 
     def allocate(self, now: Situation) -> Mapping[str, ArrayLike]:
-        return self.weights if now.weights is None or now.time == 0 else now.weights
+        return self.weights if now.weights is None or now._elapsed == 0 else now.weights
 
 
 class _RiskyOrSafe(Parameters, Policy):

@@ -15,6 +15,7 @@ from stochalm.errors import InputError, _counted, _quoted, _suggestion
 from stochalm.policies._paths import paths_of, simulating
 from stochalm.policies._policy import Policy, Situation, chosen_weights, ratio, weight_table
 from stochalm.trees._quantiles import quantiles
+from stochalm.trees._times import start_of
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -120,6 +121,7 @@ def simulate(fund: Fund, policy: Policy, paths: Tree | nx.DiGraph) -> Simulation
             liability=ledger.state.get("liability"),
             weights=None if held is None else dict(zip(assets, held, strict=True)),
             data=market.data[date],
+            _start=start_of(time),
         )
         chosen[date] = weights = chosen_weights(policy, now)
         gains = weights * returns

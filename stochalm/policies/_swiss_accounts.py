@@ -50,7 +50,7 @@ class Account(Fund):
         return {"wealth": self.start}
 
     def step(self, state: State, period: Period) -> State:
-        number = round(period.start.time / period.start.years)
+        number = round(period.start._elapsed / period.start.years)
         if number >= len(self.contributions):
             return {}
         mix = np.array([weights[0] for weights in period.weights.values()])

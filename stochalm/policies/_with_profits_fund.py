@@ -95,7 +95,7 @@ class HedgedFund(Fund):
         equity = period.weights["equity"] * wealth * (1 + returns["equity"]) / assets
         funding_ratio = assets / left
 
-        year_ends = round(period.start.time / QUARTER) % 4 == 3
+        year_ends = round(period.start._elapsed / QUARTER) % 4 == 3
         excess = np.maximum(funding_ratio / self.bonus_threshold - 1, 0)
         bonus = year_ends * self.bonus_fraction * excess
         return {

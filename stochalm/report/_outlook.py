@@ -17,6 +17,7 @@ from stochalm._peers import Peers
 from stochalm.formats._result_roles import numeric_columns
 from stochalm.formats._result_values import TIGHT, Component, components, merged
 from stochalm.report._json import index_name
+from stochalm.trees._times import years_since_start
 
 if TYPE_CHECKING:
     from stochalm.result import Result
@@ -55,8 +56,8 @@ class Outlook:
 
     @cached_property
     def years(self) -> pd.Series:
-        """The mean time of each stage."""
-        return self.means({"years": self.tree.time})["years"].round(9)
+        """The mean years from the start to each stage."""
+        return self.means({"years": years_since_start(self.tree.time)})["years"].round(9)
 
     def by_year(self, by_stage: pd.DataFrame) -> pd.DataFrame:
         """The same rows, under their stages' times."""

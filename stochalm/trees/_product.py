@@ -11,6 +11,7 @@ from stochalm._memory import require_memory
 from stochalm.errors import InputError, _counted, _quoted, _suggestion, _there_are
 from stochalm.trees._columns import flattened, is_number, path_name
 from stochalm.trees._shape import check_size, ranges, tree_bytes
+from stochalm.trees._times import start_of
 from stochalm.trees._tree import Tree, whole_tree
 
 if TYPE_CHECKING:
@@ -58,7 +59,10 @@ def tensor_product(
         a_child, b_child = np.divmod(ranges(np.zeros_like(counts), counts), b_counts[b[above]])
         a[here], b[here] = a_starts[a[above]] + a_child, b_starts[b[above]] + b_child
 
-    for node in np.flatnonzero(np.abs(first.time[a] - second.time[b]) > _SAME_TIME)[:1]:
+    apart = first.time[a] - second.time[b]
+    if not (start_of(first.time) and start_of(second.time)):  # Only one may be in calendar years.
+        apart -= start_of(first.time) - start_of(second.time)
+    for node in np.flatnonzero(np.abs(apart) > _SAME_TIME)[:1]:
         raise InputError(
             f"node {_quoted(first.labels[a[node]])} of the first tree has time "
             f"{first.time[a[node]]:g}, but node {_quoted(second.labels[b[node]])} at the same "

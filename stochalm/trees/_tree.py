@@ -21,7 +21,7 @@ from stochalm.errors import InputError, _counted, _quoted, _suggestion, _there_a
 from stochalm.trees import _shape
 from stochalm.trees._columns import Columns, as_column, flattened, nested, path_name
 from stochalm.trees._share import Share
-from stochalm.trees._times import years_since_root
+from stochalm.trees._times import warn_unless_years
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -36,7 +36,7 @@ class Tree(Displayed):
     Args:
         parent: the position of each node's parent, and -1 for the root.
         probability: conditional on the parent. Siblings that all have NaN are equally likely.
-        time: in years since the root, or calendar years. It defaults to the stage.
+        time: in years since the start, or calendar years; kept as given. It defaults to the stage.
         data: an array for each key, or a dict of arrays. NaN or None marks a node with no value.
         labels: distinct hashable names. They default to the positions as given.
     """
@@ -108,7 +108,7 @@ class Tree(Displayed):
 
     def _review_times(self) -> Tree:
         """Finish a new tree whose times come from the user, and may be in other units."""
-        self._time = _frozen(years_since_root(self._time, self._parent, self._labels))
+        warn_unless_years(self._time, self._parent, self._labels)
         return self
 
     @classmethod

@@ -2,11 +2,14 @@
 
 import networkx as nx
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
-from stochalm import InputError, Tree, read_tree
+from stochalm import InputError, Program, Tree, read_tree
 from stochalm.formats import read_members
-from tests.formats.tables import paths_of, saved
+from stochalm.formats._paths import read_paths
+from stochalm.formats._table_options import TableOptions
+from tests.formats.tables import saved
 
 
 def from_table(folder, times):
@@ -27,16 +30,24 @@ every_way = pytest.mark.parametrize(
 
 
 @every_way
-def test_calendar_years_are_counted_from_the_root(tmp_path, caplog, make):
-    assert make(tmp_path, [2025.5, 2026.6, 2028]).time.tolist() == [0, 1.1, 2.5]
-    assert "2025.5 is time 0" in caplog.text
+@pytest.mark.parametrize(
+    ("times", "warning"),
+    [
+        ([2025.5, 2026.6, 2028], "taken as calendar years"),
+        ([202501, 202502, 202503], "taken as calendar years"),
+        ([0, 365, 730], "days by 365"),
+        ([45657, 45687, 45717], "days by 365"),
+    ],
+)
+def test_a_rule_sees_times_as_given(tmp_path, caplog, make, times, warning):
+    def rule(m, node, parent):
+        m.x = pyo.Var(bounds=(node.time - times[0], None))
+        return m.x
 
-
-@every_way
-@pytest.mark.parametrize("times", [(0, 365, 730), (0, 2026, 2027), (45657, 45687, 45717)])
-def test_times_that_cannot_be_years(tmp_path, make, times):
-    with pytest.raises(InputError, match="give years since the root"):
-        make(tmp_path, times)
+    result = Program(make(tmp_path, times), rule).solve()
+    assert result.frame("x")["time"].tolist() == times
+    assert result.objective == pytest.approx(sum(times) - 3 * times[0])
+    assert warning in caplog.text
 
 
 @every_way
@@ -49,16 +60,17 @@ def test_times_that_may_not_be_years(tmp_path, caplog, make, times, is_doubtful)
     assert ("unless that is meant" in caplog.text) == is_doubtful
 
 
-def test_paths_in_days(tmp_path):
-    with pytest.raises(InputError, match="days by 365"):
-        paths_of(saved(tmp_path, "path,time,flow\na,365,1\na,730,2\n"))
+def test_paths_in_days(tmp_path, caplog):
+    paths = read_paths(saved(tmp_path, "path,time,flow\na,365,1\na,730,2\n"), TableOptions())
+    assert paths.time.tolist() == [0, 365, 730]
+    assert "days by 365" in caplog.text
 
 
 @pytest.mark.parametrize(
     ("dates", "years"),
     [
         (("2024-12-31", "2025-06-30", "2026-12-31"), [0, 0.5, 2]),
-        (("202501", "202504", "202601"), [0, 0.25, 1]),
+        (("2025-01", "2025-04", "2026-01"), [0, 0.25, 1]),
         (("15 Jan 2025", "22 Jan 2025", "14 Feb 2025"), [0, 7 / 365.25, 30 / 365.25]),
     ],
 )
