@@ -33,6 +33,8 @@ class Table:
         lines: the line of the file, or row of the sheet, on which each row starts.
     """
 
+    is_file = True
+
     def __init__(self, path: Path, grid: Grid, options: TableOptions) -> None:
         self.path, self.options = path, options
         self.percent, self.day_first = options.percent, options.day_first

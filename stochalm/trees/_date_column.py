@@ -1,5 +1,6 @@
 """Read a column of dates, in the one order of day, month and year that fits all of its cells."""
 
+import logging
 import re
 from collections.abc import Callable
 
@@ -8,6 +9,8 @@ import numpy as np
 from stochalm.errors import _quoted
 from stochalm.trees._dates import FIRST_TWO_DIGIT_YEAR, Order, is_date, is_day_number, parsed_date
 from stochalm.trees._source import Source, cell_name
+
+logger = logging.getLogger(__name__)
 
 _LONGEST_HOLIDAY = 6  # days from one trading day to the next
 
@@ -40,13 +43,12 @@ def read_dates(table: Source, name: str, cells: list[str], series: bool = False)
     dates, *others = readings.values()
     for order, other in zip(list(readings)[1:], others, strict=True):
         for row in np.flatnonzero(dates != other)[:1]:
-            year_first = "write years with four digits or, if they come last, " * (order == "ymd")
-            raise table.error(
-                f"{cell_name(cells[row], name)} could be {dates[row]} or {other[row]}; "
-                f"{year_first}settle it with the option day_first = true or day_first = false",
-                row,
-                "day_first",
-            )
+            cause = f"{cell_name(cells[row], name)} could be {dates[row]} or {other[row]}; "
+            if order != "ymd":
+                cause += "settle it with the option day_first = true or day_first = false"
+                raise table.error(cause, row, "day_first")
+            cause += "the first is taken, so if the year comes first, write it with four digits"
+            logger.warning("%s", table.error(cause, row))
     years, last = _years(dates), FIRST_TWO_DIGIT_YEAR + 99
     for row in np.flatnonzero((years == last) & (years.min() < 2000)):
         if str(last) not in cells[row]:

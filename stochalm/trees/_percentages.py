@@ -14,6 +14,8 @@ logger = logging.getLogger(__name__)
 _MOST_IN_A_DAY, _MOST_IN_A_YEAR, _MOST_GROWTH = 0.15, 0.6, 1.25
 # Over shorter periods the mean is lost in the noise, so the size of returns is judged.
 _SHORT_YEARS = 0.1
+# A column that is above this in every row holds prices or percentages.
+_LEAST_OF_NO_RETURNS = 0.5
 _MOST_USUAL_RATE, _MOST_RATE = 0.25, 0.9
 
 _SETTLE = "set the option percent = true if 7 means 7%, or percent = false if 0.07 does"
@@ -29,7 +31,7 @@ def check_returns(
 ) -> None:
     """Check the simple returns of a column, which are over periods of about so many years.
 
-    Over periods of unknown length, large returns get only a warning.
+    In a frame, and over periods of unknown length, large returns get only a warning.
     """
     is_open = table.percent is None
     unsigned = ~table.has_percent_sign(header) & np.isfinite(values)
@@ -45,7 +47,8 @@ def check_returns(
         cause += f"{doubt}; {_SETTLE}"
         if may_be_prices and least > 0:
             cause += ", or prices = true if these are prices"
-        if years or least > 0:
+        is_sure = bool(years or least > 0) if table.is_file else least > _LEAST_OF_NO_RETURNS
+        if is_sure:
             raise table.error(cause, row, "percent")
         logger.warning("%s", table.error(cause, row))
 
@@ -54,7 +57,9 @@ def check_rates(table: Source, header: str, values: np.ndarray) -> None:
     """Check a column of rates of interest."""
     if table.percent is None and (row := _rate_in_percent(table, header, values)) is not None:
         cause = f"{_quoted(header)} is {values[row]:g}, a rate of {100 * values[row]:g}%; {_SETTLE}"
-        raise table.error(cause, row, "percent")
+        if abs(values[row]) > _MOST_RATE:
+            raise table.error(cause, row, "percent")
+        logger.warning("%s", table.error(cause, row))
 
 
 def warn_of_level(table: Source, header: str, values: np.ndarray) -> None:

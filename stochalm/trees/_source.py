@@ -20,6 +20,7 @@ class Source(Protocol):
     names: tuple[str, ...]
     percent: bool | Sequence[str] | None
     day_first: bool | None
+    is_file: bool
 
     def __len__(self) -> int: ...
 

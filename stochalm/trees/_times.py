@@ -32,7 +32,8 @@ def require_years(time: np.ndarray, parent: np.ndarray, labels: Sequence[Hashabl
     """Refuse a period that is too long to be in years."""
     periods = _periods(time, parent)
     if periods.max() > _MOST_YEARS:
-        raise NodeError(f"{_longest(time, periods, labels)}; {_REMEDY}", labels[periods.argmax()])
+        label = labels[int(periods.argmax())]
+        raise NodeError(f"{_longest(time, periods, labels)}; {_REMEDY}", label)
 
 
 def warn_unless_years(time: np.ndarray, parent: np.ndarray, labels: Sequence[Hashable]) -> None:

@@ -117,10 +117,10 @@ def test_years_and_quarters(tmp_path):
     assert history_of(saved(tmp_path, text)) == (("a",), 4, [[0.01], [0.02], [0.03]])
 
 
-def test_a_year_that_could_come_first_or_last(tmp_path):
+def test_a_year_that_could_come_first_or_last(tmp_path, caplog):
     path = saved(tmp_path, "date,a\n15-12-15,0.1\n16-12-15,0\n17-12-15,0.05\n")
-    with pytest.raises(InputError, match="2015-12-16 or 2016-12-15; write years with four digits"):
-        history_of(path)
+    assert history_of(path)[1] == 365
+    assert "2015-12-16 or 2016-12-15; the first is taken" in caplog.text
     assert history_of(path, day_first=True)[1] == 365
 
 

@@ -126,6 +126,23 @@ def test_a_fund_may_change_its_state_in_place_hold_tables_and_set_weights():
     assert run["accounts"][:, 0, 1].tolist() == [1, 2, 4, 8, 16, 32]
 
 
+def test_calendar_years_start_at_the_root_but_a_policy_sees_them():
+    data = {"return": PATHS["return"]}
+    paths = Tree(PATHS.parent, PATHS.conditional_probability, time=PATHS.time + 2025, data=data)
+
+    class InGold(Portfolio):
+        def opening(self, data):
+            return {**super().opening(data), "weights": {"gold": 1}}
+
+    run = simulate(InGold(), BuyAndHold(weights=MIX), paths)
+    held = sum(MIX[asset] * (1 + RETURNS[asset]).prod(axis=1) for asset in MIX)
+    assert run["wealth"][-1] == pytest.approx(held)
+    run = simulate(
+        Portfolio(), Rule(lambda now: {"gold" if now.time > 2000 else "bonds": 1}), paths
+    )
+    assert (run.weights["gold"] == 1).all()
+
+
 def test_total_loss_leaves_nothing_and_no_nan():
     paths = trees.fan({"return": {"a": [[-1.0, 0.1, 0.1]]}})
     run = simulate(Portfolio(cash_flow=-1), BuyAndHold(weights="a"), paths)

@@ -92,11 +92,11 @@ class VectorAutoregression(NamedMarket):
         returns, shift = [is_return(column) for column in past.columns], np.zeros(size)
         shift[returns] = mean_of(x[:, returns], shrink) - x[:, returns].mean(axis=0)
         for name, mean in (long_run_mean or {}).items():
-            if name not in past.headers:
+            if str(name) not in past.headers:
                 remedy = _suggestion(name, past.headers)
                 raise ParameterError(f"there is no such column; {remedy}", ("long_run_mean", name))
             fitted = np.linalg.lstsq(np.eye(size) - coefficients, intercept)[0]
-            position = past.headers.index(name)
+            position = past.headers.index(str(name))
             shift[position] = mean - fitted[position]
         return cls(
             **past.names,

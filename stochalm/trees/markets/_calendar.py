@@ -17,6 +17,9 @@ DATE_HEADERS = ("", "date", "time", "day", "week", "month", "quarter", "year", "
 _USUAL_FREQUENCIES = (1, 2, 4, 12, 26, 52, 252, 365)
 _DAYS_IN_YEAR = 365.25
 
+# The columns that label the rows, the rows from oldest to newest, and their dates.
+Order = tuple[list[str], np.ndarray, np.ndarray | None]
+
 
 def holds_labels(table: Source, name: str) -> bool:
     """Whether a column says which row is which, by dates, names or a count."""

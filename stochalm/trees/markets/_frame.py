@@ -1,14 +1,18 @@
 """A DataFrame, or a dict of columns, as a table that is checked like a file."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from stochalm.errors import InputError, _quoted, _suggestion
-from stochalm.trees._source import MISSING, cell_name
+from stochalm.trees._source import MISSING, cell_name, folded, is_summary
+from stochalm.trees.markets._calendar import DATE_HEADERS, Order, holds_labels, ordered
 
-_LAST_YEAR, _FIRST_MONTH = 2200, 160001
+logger = logging.getLogger(__name__)
+
+_FIRST_YEAR, _LAST_YEAR, _FIRST_MONTH = 1600, 2200, 160001
 
 
 class HistoryError(InputError):
@@ -20,9 +24,13 @@ class HistoryError(InputError):
 
 
 class Frame:
-    """The ``Source`` of a history in memory. ``labels`` are the columns that were its index."""
+    """The ``Source`` of a history in memory.
+
+    ``labels`` are the columns that were its index, and ``headers`` each column's own name as text.
+    """
 
     day_first: bool | None = None
+    is_file = False
 
     def __init__(self, table: Any, percent: bool | Sequence[str] | None) -> None:
         if not isinstance(table, Mapping) and not hasattr(table, "columns"):
@@ -31,6 +39,7 @@ class Frame:
             raise InputError("percent must be True, False or a list of columns")
         self._columns = _index_columns(table)
         self.labels = tuple(self._columns)
+        self.headers: dict[str, str] = {}
         headers = table if isinstance(table, Mapping) else table.columns
         for header in headers:
             parts = header if isinstance(header, tuple) else (header,)
@@ -39,7 +48,7 @@ class Frame:
                 raise InputError(f"two columns of the history are named {_quoted(name)}")
             if column.ndim == 0 or column.size != len(column):
                 raise InputError(f"{_quoted(name)} must be one column of the history, and is not")
-            self._columns[name] = column.ravel()
+            self._columns[name], self.headers[name] = column.ravel(), str(header)
         if len(self._columns) == 0:
             raise InputError("the history has no columns; give one for each asset")
         if len(set(map(len, self._columns.values()))) > 1:
@@ -48,6 +57,49 @@ class Frame:
         if len(self) == 0:
             raise InputError("the history has no rows; give at least 3 to fit to")
         self._in_percent = set(map(self.require, percent if isinstance(percent, Sequence) else ()))
+
+    def order(self, prices: bool, levels: Sequence[str]) -> Order:
+        """The columns that label the rows, the rows from oldest to newest, and any dates."""
+        labels = [
+            name
+            for name in self.names
+            if name not in levels
+            and (
+                name in self.labels or (self._may_label(name, prices) and holds_labels(self, name))
+            )
+        ]
+        try:
+            return labels, *ordered(self, labels)
+        except HistoryError as fault:
+            if any(name not in self.labels or self._is_faulty_index(name) for name in labels):
+                raise
+            logger.warning(
+                "%s; as it is, the index is passed over and the first row is oldest", fault
+            )
+            return labels, np.arange(len(self)), None
+
+    def _may_label(self, name: str, prices: bool) -> bool:
+        """Numbers that can well be an asset's are, whatever their header or likeness to dates."""
+        if self._columns[name].dtype.kind not in "fiu":
+            return True
+        values = self._columns[name].astype(float)
+        steps, are_whole = np.diff(values), not (values % 1 > 0).any()
+        in_order = bool((steps > 0).all() or (steps < 0).all())
+        if folded(name) in DATE_HEADERS and (are_whole or in_order):
+            return True
+        if not prices:
+            return are_whole or values.min() > _FIRST_YEAR
+        return (
+            are_whole
+            and in_order
+            and (np.abs(steps).max(initial=1) == 1 or values.min() >= _FIRST_MONTH)
+        )
+
+    def _is_faulty_index(self, name: str) -> bool:
+        column = self._columns[name]
+        if column.dtype.kind == "M":
+            return not (column[1:] >= column[:-1]).all()
+        return any(map(is_summary, self.text(name)))
 
     def __len__(self) -> int:
         return len(self._columns[self.names[0]])
@@ -113,7 +165,10 @@ def _index_columns(table: Any) -> dict[str, np.ndarray]:
     index = indexes[0]
     if not all(map(index.equals, indexes)):
         if any(each.dtype.kind not in "iu" for each in indexes):
-            raise InputError("the columns of the history differ in dates; join them in a DataFrame")
+            logger.warning(
+                "the columns of the history differ in dates, and are paired row by row; to pair "
+                "them by date, join them in a DataFrame"
+            )
         return {}
     columns = {}
     for level in map(index.get_level_values, range(index.nlevels)):
@@ -132,5 +187,6 @@ def _index_columns(table: Any) -> dict[str, np.ndarray]:
 
 def _are_positions(index: Any) -> bool:
     """What slicing or sampling leaves of a count of rows must not pass for years."""
-    are_years_backwards = index.is_monotonic_decreasing and index.max() < _LAST_YEAR
+    are_years = index.min() > _FIRST_YEAR and index.max() < _LAST_YEAR
+    are_years_backwards = are_years and index.is_monotonic_decreasing
     return bool(index.min() < _FIRST_MONTH and not are_years_backwards)

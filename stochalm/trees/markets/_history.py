@@ -59,15 +59,24 @@ class History:
         stated = None if frequency is ONE_UNLESS_DATED else frequency
         if stated is not None and not (isinstance(stated, Real) and 0 < float(stated) < np.inf):
             raise ParameterError("give the rows in a year, such as 12", ("frequency",))
-        frame, levels = Frame(history, percent), list(map(str, levels))
+        frame = Frame(history, percent)
+        names_by_header = {header: name for name, header in frame.headers.items()}
+        levels = [names_by_header.get(level, level) for level in map(str, levels)]
+        order = frame.order(prices, levels)
         seen = observations_of(
-            frame, None, levels, prices=prices, frequency=stated, rates=rates, labels=frame.labels
+            frame, None, levels, prices=prices, frequency=stated, rates=rates, order=order
         )
         if levels:  # They keep their places among the assets.
             places = {name: place for place, name in enumerate(frame.names)}
             names = sorted(seen.columns, key=lambda name: places.get(name, -1))
             seen = replace(seen, columns={name: seen.columns[name] for name in names})
-        frequency = 1 if stated is None and not seen.dates else seen.checked_frequency(stated)
+        columns = {frame.headers.get(name, name): seen.columns[name] for name in seen.columns}
+        seen, levels = replace(seen, columns=columns), [frame.headers.get(n, n) for n in levels]
+        try:
+            frequency = seen.checked_frequency(stated) if seen.dates else stated or 1
+        except ParameterError as doubt:  # Yearly returns may overlap, with a row for each month.
+            frequency = stated or 1
+            logger.warning("%s; as it is, the frequency is %g", doubt, frequency)
         try:
             return cls.read(seen, frequency, prices, percent, levels, rates)
         except HistoryError as fault:

@@ -10,7 +10,7 @@ from stochalm._parameters import ParameterError
 from stochalm.errors import _counted, _quoted
 from stochalm.trees._percentages import check_rates, check_returns, warn_of_level
 from stochalm.trees._source import MISSING, Source, cell_name
-from stochalm.trees.markets._calendar import frequency_of, holds_labels, ordered
+from stochalm.trees.markets._calendar import Order, frequency_of, holds_labels, ordered
 from stochalm.trees.markets._quotes import asset_columns, named_columns
 
 logger = logging.getLogger(__name__)
@@ -55,9 +55,9 @@ def observations_of(
     prices: bool,
     frequency: float | None,
     rates: bool = False,
-    labels: Sequence[str] = (),
+    order: Order | None = None,
 ) -> Observations:
-    """The named columns, or else all but the dates and other ``labels``.
+    """The named columns, or else all but the labels of the rows, which ``order`` may give.
 
     Assets hold ``prices``, or else returns, of which there are ``frequency`` in a year unless the
     dates show otherwise. With ``rates``, every column holds rates of interest.
@@ -65,11 +65,13 @@ def observations_of(
     headers = {k: v for name in assets or () for k, v in named_columns(table, name).items()}
     headers |= {name: table.require(name) for name in levels}
     unnamed = [name for name in table.names if name not in headers.values()]
-    labels = [name for name in unnamed if name in labels or holds_labels(table, name)]
-    rows, dates = ordered(table, labels)
+    if order is None:
+        labels = [name for name in unnamed if holds_labels(table, name)]
+        order = labels, *ordered(table, labels)
+    labels, rows, dates = order
     if assets is None:
-        found = asset_columns(table, with_numbers(table, [n for n in unnamed if n not in labels]))
-        headers = found | headers
+        others = with_numbers(table, [name for name in unnamed if name not in labels])
+        headers = asset_columns(table, others, prices) | headers
     returns = [] if prices or rates else [name for name in headers if name not in levels]
     # Beside prices, percent = true can only be about the levels.
     fractions = headers if rates else levels if prices else returns

@@ -17,13 +17,14 @@ _SPELLINGS = (rf"{_FIELD}(?:[ ._](?P<ticker>.+))?", rf"(?P<ticker>.+?)[ ._]{_FIE
 _PRICES = ("adjclose", "adjustedclose", "adjusted", "close")  # the best first
 
 
-def asset_columns(table: Source, names: Sequence[str]) -> dict[str, str]:
+def asset_columns(table: Source, names: Sequence[str], prices: bool) -> dict[str, str]:
     """Each asset's column among these. Of quotes, it is the closing price, adjusted if any is."""
     assets = {name: name for name in names}
     chosen = []
     for ticker, fields in _by_ticker(names).items():
         price = _price(fields)
-        if price and len(fields) > 1:
+        # Returns named "low", "high" and "close" may be those of three assets.
+        if price and len(fields) > (1 if prices else 3):
             assets = {
                 (ticker or header) if header == price else asset: header
                 for asset, header in assets.items()

@@ -106,7 +106,11 @@ def test_regimes_are_told_apart_by_turbulence():
         ({"a": [0.1, -0.2, 0.1, 0.1]}, True, "prices must be above 0"),
         ({"a": [0.1, 0.2]}, False, "at least 3"),
         ({"a": ["x", "y", "z"]}, False, "no column of numbers"),
-        (RETURNS.set_index(pd.date_range("2020", periods=30).repeat(2)), False, "also on row 1"),
+        (
+            RETURNS.set_index(pd.date_range("2020", periods=30).repeat(2)[::-1]),
+            False,
+            "also on row",
+        ),
     ],
 )
 def test_bad_histories(history, prices, message):
