@@ -9,6 +9,7 @@ import numbers
 import os
 import time
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from types import EllipsisType
@@ -113,7 +114,7 @@ class Program(Displayed):
     def _build(self, tree: Tree | nx.DiGraph) -> None:
         started, tree = time.perf_counter(), as_tree(tree)
         traces, outside = self._traces, self._outside
-        if outside is None or outside.changed() is not None:
+        if outside is None or outside.is_outdated():
             traces, outside = [], Outside(self._rule)
         with Peers(tree._share and tree._share.comm).together():
             self._apply_terms(compile_rule(tree, self._rule, _SIGNS[self._sense], traces, outside))
@@ -132,7 +133,7 @@ class Program(Displayed):
 
     def _current(self) -> _Built:
         """The program, built again if a component outside the rule has changed."""
-        if self._is_stale or (self._outside and self._outside.changed() is not None):
+        if self._is_stale or (self._outside and self._outside.is_outdated()):
             self._build(self.tree)
         return self._built
 
@@ -288,7 +289,9 @@ class Program(Displayed):
             f"a Pyomo model of {len(self.tree):,} nodes",
             'use a smaller tree, or solve by method "tree", which more ranks can share',
         )
-        return _export.whole_model(self.tree, self._full_rule, self._compiled.sign)
+        rule, sign = self._full_rule, self._compiled.sign
+        with self._outside.running_rule() if self._outside else nullcontext():
+            return _export.whole_model(self.tree, rule, sign)
 
     def to_mpisppy(self) -> MpisppyProblem:
         """Scenario names, a scenario creator and node names, for any mpi-sppy algorithm."""

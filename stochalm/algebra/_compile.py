@@ -14,9 +14,9 @@ from stochalm._memory import require_memory
 from stochalm.algebra._block import BlockAlgebra
 from stochalm.algebra._compiled import Compiled, NodeClass
 from stochalm.algebra._footprint import built_alone_bytes
-from stochalm.algebra._marks import Marks, block_marks, same
+from stochalm.algebra._marks import Marks, block_marks, entry_marks, same
 from stochalm.algebra._node import Node, TreeData
-from stochalm.algebra._outside import Outside
+from stochalm.algebra._outside import Outside, described
 from stochalm.algebra._rule import (
     REMEDY_FOR_CHANGES,
     Rule,
@@ -49,7 +49,7 @@ def compile_rule(
 ) -> Compiled:
     """The compiled form. ``traces`` holds those of the root so far, and gains the new ones."""
     try:
-        with pyomo_log_held():
+        with pyomo_log_held(), outside.running_rule():
             compiled = _Compiler(tree, rule, sign, traces, outside).run()
     except BaseException:
         traces.clear()  # the rule may have changed their blocks
@@ -76,7 +76,7 @@ class _Compiler:
         self._witnesses = Witnesses(rule, self._witness)
         self._real: dict[int, Members] = {}
         self._marks: dict[int, Marks] = {}  # of each real block, as its own node's run left it
-        self._real_runs = 0
+        self._used: dict[int, tuple[Any, Marks]] = {}  # outside entries in the nodes' algebra
         self._untraceable: dict[tuple[int, bool], str] = {}
         self._foreseen: set[tuple[int, bool]] = set()
         self._slow_nodes: Counter[str] = Counter()
@@ -118,14 +118,24 @@ class _Compiler:
 
     def _require_no_changes(self) -> None:
         """Each run is checked against its parent alone, since a path can be very long."""
-        if self._real_runs:
-            self._outside.require_unchanged()
+        for part, _ in self._used.values():
+            self._require_one_value(part)
         for position, marks in self._marks.items():
             if not same(marks, block_marks(self._real[position].trace.algebra.block)):
                 raise InputError(
                     f"the rule changed the block of node {_quoted(self._tree.labels[position])} at "
                     f"a later node, although all its descendants share it; {REMEDY_FOR_CHANGES}"
                 )
+
+    def _require_one_value(self, part: Any) -> None:
+        """In a Pyomo model, all nodes would get the last value of an outside component."""
+        marks = entry_marks(part)
+        if not same(marks, self._used.setdefault(id(part), (part, marks))[1]):
+            raise InputError(
+                f"the rule changed {described(part)}, which is outside it and which all nodes "
+                "share in their constraints, bounds or terms; put its pyo.value there, or create "
+                "one on m"
+            )
 
     def _children(self, nodes: np.ndarray) -> np.ndarray:
         parent = self._tree.parent
@@ -190,6 +200,7 @@ class _Compiler:
         earlier = [trace for trace in known if trace.is_leaf == is_leaf]
         tiny_classes, is_second_try = 0, False
         while len(nodes):
+            self._require_no_state()
             is_new = not earlier
             if is_new and tiny_classes > _MOST_TINY_CLASSES:
                 raise Untraceable("the rule reads text that differs from node to node")
@@ -215,9 +226,17 @@ class _Compiler:
             yield members, Stamp(members.nodes, sections)
             nodes = nodes[~holds]
 
+    def _require_no_state(self) -> None:
+        if component := self._outside.set_by_rule:
+            raise Untraceable(f"the rule changes {component}, which is outside it")
+
     def _traced(self, position: int, parent: Trace | None) -> Trace:
         before = self._outside.random_state()
-        trace = traced(self._rule, self._data, position, parent)
+        try:
+            trace = traced(self._rule, self._data, position, parent)
+        finally:
+            self._outside.note_trace()
+        self._require_no_state()
         if self._outside.random_state() != before:
             raise Untraceable(
                 f"the rule draws random numbers{users_line(trace.steps.stack_after(1))}"
@@ -245,13 +264,13 @@ class _Compiler:
         above = parent.trace.algebra if parent else None
         with collecting_notes() as notes:
             term = real_node_term(rule, block, node, above.block if above else None)
-        self._real_runs += 1
-        if self._real_runs.bit_count() == 1:  # ever more rarely, since there may be much outside
-            self._outside.require_unchanged()
         try:
             algebra = BlockAlgebra(block, term, node.stage, above)
         except (ValueError, ArithmeticError) as error:
             raise InputError(f"at node {_quoted(node.label)}: {error}") from None
+        for part in filter(self._outside.holds, algebra.scope.looked_up):
+            self._require_one_value(part)
+        algebra.scope.looked_up.clear()
         trace = Trace(algebra, node.is_leaf, None, notes)
         members = Members(trace, data, np.array([position]), parent)
         if node.is_leaf:

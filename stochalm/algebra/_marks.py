@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.expr.numvalue import NumericValue
 
 from stochalm.algebra._watch import is_library
 
@@ -60,6 +61,22 @@ def _parameter_marks(parameter: Any) -> Marks:
         value = part(exception=False)
         marks += () if value is None or _same_mark(value, default) else (key, value)
     return marks
+
+
+def restore_numbers(parameter: Any, marks: Marks) -> None:
+    """Give each entry that holds a formula or an expression the value that it had in the marks."""
+    _, default, *entries = marks
+    earlier = dict(zip(entries[::2], entries[1::2], strict=True))
+    for key, part in parameter.sparse_items():
+        if isinstance(part(exception=False), NumericValue):
+            part.set_value(earlier.get(key, default))
+
+
+def entry_marks(part: Any) -> Marks:
+    """What an entry of a Param, a Var or an Expression stands for in an expression."""
+    if part.is_named_expression_type():
+        return [part.expr]
+    return [part.fixed, part.value] if part.is_variable_type() else [part(exception=False)]
 
 
 def block_marks(block: Any) -> Marks:

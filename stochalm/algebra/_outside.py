@@ -12,23 +12,27 @@ import random
 import sys
 import weakref
 from collections.abc import Iterator
-from types import CodeType, FunctionType, ModuleType
+from contextlib import contextmanager
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from stochalm.algebra._marks import component_marks, same
+from stochalm.algebra._marks import Marks, component_marks, restore_numbers, same
 from stochalm.algebra._watch import is_library
-from stochalm.errors import InputError, _quoted
+from stochalm.errors import _quoted
 
 _COMPONENTS = (pyo.Param, pyo.Expression, pyo.Var, pyo.Set)
 _GENERATORS = (np.random.BitGenerator, np.random.Generator, np.random.RandomState, random.Random)
-_SCALARS = frozenset({int, float, str, bool, bytes, type(None)})
+_SCALARS = frozenset({int, float, str, bool, bytes, type(None), np.float64, np.int64})
+_CONTAINERS = frozenset({dict, list, tuple, set, frozenset})
+
+_in_use: weakref.WeakSet[Outside] = weakref.WeakSet()
 
 
 class Outside:
-    """Those components and generators, and what the components held when they were found."""
+    """Those components and generators, and what the components held when the rule last ran."""
 
     def __init__(self, rule: Any) -> None:
         found = list(_reachable(rule))
@@ -37,29 +41,67 @@ class Outside:
             for one in found
             if issubclass(type(one), _GENERATORS) and not isinstance(one, random.SystemRandom)
         ]
-        self._marks = [(one, _marks_of(one)) for one in found if issubclass(type(one), _COMPONENTS)]
+        self._marks = {
+            id(one): (one, _marks_of(one)) for one in found if issubclass(type(one), _COMPONENTS)
+        }
+        self._rule, self._is_outdated = rule, False
+        self.set_by_rule: str | None = None
+        """A component that the rule is known to change, in words."""
+        if self._marks:
+            _in_use.add(self)
 
     @property
     def has_components(self) -> bool:
         """Whether there is anything that could change."""
         return bool(self._marks)
 
-    def changed(self) -> Any:
-        """The first component that holds something else now, or None."""
-        return next((one for one, marks in self._marks if not same(marks, _marks_of(one))), None)
+    def holds(self, part: Any) -> bool:
+        """Whether this is one of the components, or an entry of one."""
+        return hasattr(part, "parent_component") and id(part.parent_component()) in self._marks
 
-    def require_unchanged(self) -> None:
-        """Refuse a rule that has changed a component."""
-        if (component := self.changed()) is not None:
-            raise InputError(
-                f"the rule changed the {component.ctype.__name__} {_quoted(component.name)}, which "
-                "is outside it and which all nodes share; create one on m, or use the node's data"
-            )
+    def is_outdated(self) -> bool:
+        """Whether anything but the rule has changed a component."""
+        self._is_outdated = self._is_outdated or bool(self._changed())
+        return self._is_outdated
 
-    def random_state(self) -> bytes:
+    def _changed(self) -> list[tuple[Any, Marks]]:
+        return [(one, old) for one, old in self._marks.values() if not same(old, _marks_of(one))]
+
+    @contextmanager
+    def running_rule(self) -> Iterator[None]:
+        """What changes within this is the rule's doing, and outdates no program of that rule."""
+        alike = [one for one in list(_in_use) if one._is_of(self._rule) and not one.is_outdated()]
+        try:
+            yield
+        finally:
+            for one in alike:
+                one._accept(one._changed())
+
+    def _is_of(self, rule: Any) -> bool:
+        return rule is self._rule or (type(rule) is MethodType and rule == self._rule)
+
+    def _accept(self, changed: list[tuple[Any, Marks]]) -> None:
+        for component, _ in changed:
+            self._marks[id(component)] = component, _marks_of(component)
+            self.set_by_rule = self.set_by_rule or described(component)
+
+    def note_trace(self) -> None:
+        """After a traced run, see what the rule changed, and take its formulas out of Params."""
+        changed = self._changed()
+        for component, marks in changed:
+            if component.ctype is pyo.Param and marks:
+                restore_numbers(component, marks)
+        self._accept(changed)
+
+    def random_state(self) -> tuple[Any, ...]:
         """Something that changes with each random number that the rule could draw."""
         shared = np.random.get_state(legacy=False)  # noqa: NPY002
-        return pickle.dumps((random.getstate(), shared, self._generators))
+        return random.getstate(), pickle.dumps((shared, self._generators))
+
+
+def described(part: Any) -> str:
+    """Such as ``the Param "price"``."""
+    return f"the {part.ctype.__name__} {_quoted(part.name)}"
 
 
 def _marks_of(component: Any) -> list[Any]:
@@ -67,11 +109,18 @@ def _marks_of(component: Any) -> list[Any]:
 
 
 def _reachable(rule: Any) -> Iterator[Any]:
-    pending, met = [rule], {}
+    """All but plain numbers and containers. Those can be millions, so they are opened in bulk."""
+    pending = [rule]
+    met: dict[int, Any] = {}
     while pending:
-        one = pending.pop()
-        if type(one) not in _SCALARS and id(one) not in met:
-            met[id(one)] = one
+        containers: list[Any] = []
+        others: list[Any] = []
+        for one in pending:
+            if (kind := type(one)) not in _SCALARS and (key := id(one)) not in met:
+                met[key] = one
+                (containers if kind in _CONTAINERS else others).append(one)
+        pending = gc.get_referents(*containers)
+        for one in others:
             pending += _held_by(one)
             yield one
 

@@ -46,6 +46,8 @@ class Scope:
         self.parent = parent
         self.stage: int = parent.stage + 1 if parent else 0
         self.columns: dict[int, Column] = {}
+        self.looked_up: list[Any] = []
+        """The Params, fixed variables and unknown expressions whose present values were taken."""
         self._named: dict[int, Polynomial | None] = {}  # None if nonlinear
         # What descendants see, by id. It gains what was found further up, to shorten their search.
         self._handed_down: dict[int, Column | Polynomial | None] = {}
@@ -119,6 +121,7 @@ class Scope:
         if term.is_named_expression_type():
             return self._expand_named(term)
         if not term.is_expression_type():
+            self.looked_up.append(term)
             return self._expand(term())
         if isinstance(term, pyomo_expr.ProductExpression):
             return _product(self._expand(term.arg(0)), self._expand(term.arg(1)))
@@ -140,6 +143,7 @@ class Scope:
         try:
             known: Polynomial | None = self._find(expression)
         except KeyError:
+            self.looked_up.append(expression)
             return self._expand(expression.expr)
         if known is None:
             raise Nonlinear
@@ -147,6 +151,7 @@ class Scope:
 
     def _expand_variable(self, variable: Any) -> Polynomial:
         if variable.fixed:
+            self.looked_up.append(variable)
             return {(): fixed_value(variable)}
         try:
             return {(self._find(variable),): 1.0}

@@ -123,15 +123,92 @@ def test_a_failed_rebuild_never_falls_back_on_the_old_values():
             program.solve()
 
 
-def test_a_rule_may_not_change_a_component_outside_it():
+@pytest.mark.parametrize(
+    ("changed", "used", "place"),
+    [
+        *(("price", "price", place) for place in ("term", "bound", "row", "root")),
+        ("price", "twice", "term"),
+        ("twice", "twice", "row"),
+        ("fixed", "fixed", "root"),
+    ],
+)
+def test_a_component_that_the_rule_changes_may_not_stand_in_a_node(changed, used, place):
     model = _outside()
 
-    def price(node):
-        model.price = node["demand"]
-        return model.price
+    def rule(m, node, parent):
+        m.x, shared = pyo.Var(bounds=(0, 1)), model.component(used)
+        if node.is_root:
+            return shared * m.x if place == "root" else None
+        model.component(changed).set_value(node["demand"])
+        m.x.setub(shared if place == "bound" else 1)
+        m.row = pyo.Constraint(expr=m.x <= (shared if place == "row" else 1))
+        return shared * m.x if place == "term" else None
 
-    with pytest.raises(InputError, match='changed the Param "price", which is outside'):
-        Program(fan("demand", DEMANDS), _vendor(price))
+    with pytest.raises(InputError, match=f'changed the .* "{changed}", which is outside'):
+        Program(fan("demand", DEMANDS), rule)
+
+
+def _by_parameter(helper, demand):
+    helper.prices[0] = demand
+    return pyo.value(helper.prices[0] * helper.prices[1]) / 10
+
+
+def _by_variable(helper, demand):
+    helper.fixed.value = demand
+    return pyo.value(helper.fixed * helper.prices[1]) / 10
+
+
+def _by_solving(helper, demand):
+    helper.prices[0] = demand
+    pyo.SolverFactory("highs").solve(helper)
+    return helper.least.value
+
+
+def _by_setting_and_restoring(helper, demand):
+    earlier, helper.prices[0] = helper.prices[0].value, demand
+    price = pyo.value(helper.prices[0] * helper.prices[1]) / 10
+    helper.prices[0] = earlier
+    return price * pyo.value(helper.prices[0]) / 2
+
+
+@pytest.mark.parametrize(
+    "price", [_by_parameter, _by_variable, _by_solving, _by_setting_and_restoring]
+)
+def test_a_rule_may_work_out_numbers_with_a_helper_model(price):
+    helper, runs = _outside(), []
+    helper.least = pyo.Var()
+    helper.row = pyo.Constraint(expr=10 * helper.least >= helper.prices[0] * helper.prices[1])
+    helper.cost = pyo.Objective(expr=helper.least)
+    rule = _vendor(lambda node: runs.append(1) or price(helper, node["demand"]))
+    # The prices are 2 and 4, so it orders 20: 20 - (2 * 10 + 4 * 20) / 2.
+    program = Program(fan("demand", DEMANDS), rule)
+    others = [program.with_tree(fan("demand", [10, 30])), Program(fan("demand", [30, 10]), rule)]
+    assert pyomo_answer(program.to_pyomo())[1] == pytest.approx(-30)
+    runs.clear()
+    result = program.solve()
+    assert result.objective == pytest.approx(-30)
+    assert any("Built 2 nodes one by one" in note for note in result.notes)
+    assert [other.solve().objective for other in others] == pytest.approx([-70, -70])
+    assert not runs
+    helper.prices[1] = 4
+    assert program.solve().objective == pytest.approx(-80)
+    assert [other.solve().objective for other in others] == pytest.approx([-170, -170])
+    runs.clear()
+    assert program.solve().objective == pytest.approx(-80) and not runs
+
+
+def test_a_trace_leaves_no_formula_in_a_parameter_that_takes_anything():
+    model = pyo.ConcreteModel()
+    model.total = pyo.Param(mutable=True, initialize=0, within=pyo.Any)
+
+    def price(node):
+        model.total = model.total.value + node["demand"]
+        return model.total.value / 5
+
+    # The prices are 2 and 6: 20 - (2 * 10 + 6 * 20) / 2.
+    result = Program(fan("demand", DEMANDS), _vendor(price)).solve()
+    assert result.objective == pytest.approx(-50)
+    assert any('the rule changes the Param "total"' in note for note in result.notes)
 
 
 def test_a_rule_with_lambdas_is_pickled_and_copied():
