@@ -81,22 +81,33 @@ def entry_marks(part: Any) -> Marks:
 
 def block_marks(block: Any) -> Marks:
     """All that a descendant's rule could change in a node's block."""
-    marks: Marks = []
-    if block is not None:
-        marks += block.active, *attributes(block)
-        for component in block.component_objects():
-            marks += component_marks(component)
+    if block is None:
+        return []
+    components, others = _parts(block)
+    marks = [block.active, *_contents(others)]
+    for component in components:
+        marks += component_marks(component)
     return marks
 
 
 def attributes(block: Any) -> Marks:
     """What the rule has kept on a block, and on those within it, besides components."""
-    return _contents(
-        value
-        for part in block.block_data_objects()
-        for name, value in vars(part).items()
-        if name not in _PYOMOS_OWN and name not in part._decl
-    )
+    return _contents(_parts(block)[1])
+
+
+def _parts(block: Any) -> tuple[list[Any], list[Any]]:
+    """The components of a block and of those within it, and their other attributes."""
+    components, others, blocks = [], [], [block]
+    for part in blocks:
+        declared = part._decl
+        for name, value in vars(part).items():
+            if name in declared:
+                components.append(value)
+                if value.ctype is pyo.Block:
+                    blocks += value.values()
+            elif name not in _PYOMOS_OWN:
+                others.append(value)
+    return components, others
 
 
 def _contents(values: Iterable[Any]) -> Marks:

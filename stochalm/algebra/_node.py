@@ -56,7 +56,12 @@ class TreeData:
         elif column.dtype != object:
             codes = present(column).astype(np.int8)
         else:
-            codes = np.array([index.setdefault(_kind(value), len(index)) for value in column])
+            values = column.tolist()
+            if set(map(type, values)) <= {str, bool, type(None)}:  # each value is looked at once
+                code = {v: index.setdefault(_kind(v), len(index)) for v in dict.fromkeys(values)}
+                codes = np.fromiter(map(code.__getitem__, values), int, len(values))
+            else:
+                codes = np.array([index.setdefault(_kind(value), len(index)) for value in values])
         for key in self.entries.get(path, ()):
             codes[self.kinds((*path, key))[1] > 0] = index[ENTRIES]
         return list(index), codes

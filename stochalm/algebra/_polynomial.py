@@ -26,6 +26,7 @@ ONE: Column = (-1, 0)  # the number 1, as the other factor of a reference that i
 # stage on, descendants refer to a long expression, and only rows and objectives write it out.
 _FIRST_STAGE_REFERRED_TO, _MOST_TERMS_COPIED = 16, 8
 
+_SUMS = (pyomo_expr.SumExpression, pyomo_expr.NegationExpression)
 _NUMPY_NAMES = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 
 
@@ -89,6 +90,8 @@ class Scope:
         return _written_out(polynomial) if self.stage > _FIRST_STAGE_REFERRED_TO else polynomial
 
     def _expand(self, expression: Any) -> Polynomial:
+        if not isinstance(expression, _SUMS):
+            return dict(self._expand_term(expression))
         total: Polynomial = {}
         pending: list[tuple[Any, Coefficient]] = [(expression, 1.0)]
         while pending:
@@ -110,7 +113,7 @@ class Scope:
         return polynomial.get((), 0.0)
 
     def _expand_term(self, term: Any) -> Polynomial:
-        if term.__class__ in native_numeric_types or isinstance(term, bool | np.number):
+        if term.__class__ in native_numeric_types or isinstance(term, (bool, np.number)):
             return {(): float(term)}
         if isinstance(term, Formula):
             return {(): term}

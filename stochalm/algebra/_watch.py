@@ -7,7 +7,6 @@ than it does with real numbers, so the instructions of the two runs are compared
 
 from __future__ import annotations
 
-import functools
 import sys
 from array import array
 from collections.abc import Callable
@@ -21,6 +20,7 @@ _LIBRARIES = sys.stdlib_module_names | {
     "scipy", "stochalm",
 }  # fmt: skip
 _CALL, _RETURN = -1, -2
+_roles: dict[str, str] = {}
 
 
 def is_library(module: object) -> bool:
@@ -28,7 +28,6 @@ def is_library(module: object) -> bool:
     return str(module).partition(".")[0] in _LIBRARIES
 
 
-@functools.cache
 def _role(module: str) -> str:
     if f"{module}.".startswith("stochalm.models."):
         return "user"
@@ -88,31 +87,34 @@ class Watched:
 
     def _run(self, *arguments: Any) -> Any:
         offsets, called, received = self.steps.offsets, self.steps.called, self.received
-        within = [id(sys._getframe())]
+        within, record = [sys._getframe()], offsets.append
 
         def on_step(frame: FrameType, event: str, _: Any) -> None:
             if event == "opcode":
-                offsets.append(frame.f_lasti)
+                record(frame.f_lasti)
             elif event == "return":
-                offsets.append(_RETURN)
+                record(_RETURN)
                 del within[-1:]  # a generator can outlive the run
 
         def on_return(_: FrameType, event: str, value: Any) -> None:
             if event == "return":
                 received.append((value, len(offsets)))
 
-        def on_call(frame: FrameType, *_: Any) -> None:
-            role = _role(frame.f_globals.get("__name__", ""))
-            if role != "user" and id(frame.f_back) != within[-1]:
+        def on_call(frame: FrameType, _: str, __: Any) -> None:
+            # Nearly all calls are Pyomo's to itself, so they must be dismissed quickly.
+            module = frame.f_globals.get("__name__", "")
+            if (role := _roles.get(module)) is None:
+                role = _roles[module] = _role(module)
+            if role != "user" and frame.f_back is not within[-1]:
                 return
             frame.f_trace_lines = False
             if role == "trusted":
                 frame.f_trace = on_return
                 return
             frame.f_trace, frame.f_trace_opcodes = on_step, True
-            offsets.append(_CALL)
+            record(_CALL)
             called.append(frame.f_code)
-            within.append(id(frame))
+            within.append(frame)
 
         earlier = sys.gettrace()
         sys._getframe().f_trace_opcodes = True  # or Python 3.12 reports those of no frame
@@ -123,3 +125,4 @@ class Watched:
             self.is_complete = sys.gettrace() is on_call
             if sys.gettrace() in (on_call, None):  # otherwise the rule has started a debugger
                 sys.settrace(earlier)
+            within.clear()  # it holds this frame

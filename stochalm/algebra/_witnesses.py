@@ -8,9 +8,9 @@ extremes of the data, and each outcome of the trace's ``pairs``. All must give i
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -96,12 +96,17 @@ def _agrees(trace: Trace, sections: Sections, slot: int, real: BlockAlgebra) -> 
     """Whether a trace, evaluated at one node, is what the rule gives with real numbers there."""
     if (trace.algebra.layout, trace.algebra.nonlinear) != (real.layout, real.nonlinear):
         return False
-    pairs: list[tuple[Any, Any]] = []
     for name, expected in real.sections.items():
-        for key in sections[name].keys() | expected.keys():
-            value = sections[name].get(key, 0.0)
-            pairs.append(
-                (value[slot] if isinstance(value, np.ndarray) else value, expected.get(key, 0.0))
-            )
-    found, wanted = np.array(pairs, dtype=float).reshape(-1, 2).T
-    return np.allclose(found, wanted, rtol=1e-9, atol=1e-12, equal_nan=True)
+        section = sections[name]
+        for key in section.keys() | expected.keys():
+            found, wanted = section.get(key, 0.0), expected.get(key, 0.0)
+            found = found.item(slot) if isinstance(found, np.ndarray) else found
+            if found != wanted and not _is_close(found, wanted):
+                return False
+    return True
+
+
+def _is_close(found: float, wanted: float) -> bool:
+    if math.isfinite(wanted):
+        return abs(found - wanted) <= 1e-12 + 1e-9 * abs(wanted)
+    return math.isnan(found) and math.isnan(wanted)
