@@ -9,7 +9,7 @@ from scipy import sparse
 
 from stochalm.algebra._extensive import ExtensiveForm
 from stochalm.solvers._scaling import Scaling
-from stochalm.solvers.extensive._method import objective_factor
+from stochalm.solvers.extensive._attempt import objective_factor
 
 ACCURACY = 1e-6
 

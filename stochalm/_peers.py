@@ -22,6 +22,10 @@ _SECONDS_AWAKE = 0.1
 _SHARED_OVER = "_stochalm_shared_over"
 
 
+class Stopped(StochalmError):
+    """A solve is out of time. The method that raises this catches it on every rank."""
+
+
 class Peers:
     """All ranks must call the same methods in the same order, within ``together``."""
 
@@ -49,16 +53,15 @@ class Peers:
         if self.comm is None or not self._reduced(np.array([failure is not None], float), "SUM")[0]:
             return
         # The text travels, since an exception need not survive pickling.
-        own = failure and (isinstance(failure, InputError), type(failure).__name__, str(failure))
+        known = next((kind for kind in (InputError, Stopped) if isinstance(failure, kind)), None)
+        own = failure and (known, type(failure).__name__, str(failure))
         faults = self.comm.allgather(own)
         if failure is not None:
             setattr(failure, _SHARED_OVER, self.comm)
             return
-        rank, (is_input, kind, message) = next(pair for pair in enumerate(faults) if pair[1])
+        rank, (known, kind, message) = next(pair for pair in enumerate(faults) if pair[1])
         relayed = (
-            InputError(message)
-            if is_input
-            else StochalmError(f"rank {rank} failed with {kind}: {message}")
+            known(message) if known else StochalmError(f"rank {rank} failed with {kind}: {message}")
         )
         setattr(relayed, _SHARED_OVER, self.comm)
         raise relayed

@@ -373,6 +373,14 @@ class Compiled:
         own = np.arange(*self.column_starts[index : index + 2]).reshape(-1, group.size)
         return np.concatenate([own, self.link_columns(index, group.links)])
 
+    def integers_used(self, index: int) -> np.ndarray:
+        """Which of a node's variables and links are integers."""
+        group = self.classes[index]
+        linked = np.zeros(len(group.links), dtype=bool)
+        for above, here in self.ancestors(index, group.links):
+            linked[here] = self.classes[above].integer[group.links[here, 1]]
+        return np.append(group.integer, linked)
+
     def node_name(self, index: int, slot: int) -> str:
         """A node as messages name it."""
         return f"node {_quoted(self.tree.labels[self.classes[index].nodes[slot]])}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,21 @@ class ExtensiveForm:
             stacked(compiled, lambda group: group.lower),
             stacked(compiled, lambda group: group.upper),
             np.concatenate([np.repeat(group.integer, group.size) for group in compiled.classes]),
+        )
+
+    def rescaled(self, column: np.ndarray, row: np.ndarray, cost: float) -> ExtensiveForm:
+        """The form in ``x / column``, with its rows and its objective multiplied by factors."""
+        units = sparse.diags_array(column)
+        return replace(
+            self,
+            offset=cost * self.offset,
+            cost=cost * column * self.cost,
+            hessian=sparse.csc_array(cost * units @ self.hessian @ units),
+            matrix=sparse.csc_array(sparse.diags_array(row) @ self.matrix @ units),
+            row_lower=row * self.row_lower,
+            row_upper=row * self.row_upper,
+            lower=self.lower / column,
+            upper=self.upper / column,
         )
 
 

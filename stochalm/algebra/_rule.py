@@ -3,6 +3,7 @@
 import logging
 import os
 import sysconfig
+import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -122,25 +123,42 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
     return ""
 
 
-class _Warnings(logging.Handler):
+class _HeldLog(logging.Handler):
+    """Stands in for Pyomo's handlers while any thread holds its log, and serves the others too."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.first_of_each: dict[tuple[str, int], logging.LogRecord] = {}
+        self.by_thread: dict[int, list[dict[tuple[str, int], logging.LogRecord]]] = {}
+        self.usual = logging.Logger("pyomo")
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno == logging.WARNING:
-            self.first_of_each.setdefault((record.pathname, record.lineno), record)
+        if not (held := self.by_thread.get(threading.get_ident())):
+            self.usual.handle(record)
+        elif record.levelno == logging.WARNING:
+            held[-1].setdefault((record.pathname, record.lineno), record)
+
+
+_HELD, _HOLDING = _HeldLog(), threading.Lock()
 
 
 @contextmanager
 def pyomo_log_held() -> Iterator[None]:
     """Keep Pyomo off standard output: its errors are raised anyway, and warnings logged once."""
-    pyomo_logger, held = logging.getLogger("pyomo"), _Warnings()
-    saved = pyomo_logger.handlers, pyomo_logger.propagate
-    pyomo_logger.handlers, pyomo_logger.propagate = [held], False
+    logger, usual, thread = logging.getLogger("pyomo"), _HELD.usual, threading.get_ident()
+    first_of_each: dict[tuple[str, int], logging.LogRecord] = {}
+    with _HOLDING:
+        if not _HELD.by_thread:
+            usual.handlers, usual.propagate = logger.handlers, logger.propagate
+            usual.parent, logger.handlers, logger.propagate = logger.parent, [_HELD], False
+        _HELD.by_thread.setdefault(thread, []).append(first_of_each)
     try:
         yield
     finally:
-        pyomo_logger.handlers, pyomo_logger.propagate = saved
-    for record in held.first_of_each.values():
+        with _HOLDING:
+            _HELD.by_thread[thread].pop()
+            if not _HELD.by_thread[thread]:
+                del _HELD.by_thread[thread]
+            if not _HELD.by_thread:
+                logger.handlers, logger.propagate = usual.handlers, usual.propagate
+    for record in first_of_each.values():
         _logger.warning("Pyomo: %s", " ".join(record.getMessage().split()))

@@ -129,7 +129,8 @@ def linear_program(cost: np.ndarray, matrix: Any, *limits: Any, integer: Any = F
 
 def by_highs(form: ExtensiveForm, request: Request) -> Answer:
     """What HiGHS's simplex, or its branch and bound, says."""
-    return _highs.solve(form, "mip" if form.integer.any() else "simplex", request, lambda *_: None)
+    algorithm = "mip" if form.integer.any() else "simplex"
+    return _highs.solve(form, request, lambda *_: None, algorithm)
 
 
 class _System:

@@ -21,7 +21,7 @@ from stochalm.solvers import _diagnosis
 from stochalm.solvers._direct import solve_repeatedly
 from stochalm.solvers._outcome import Request
 from stochalm.solvers._scaling import Scaling
-from stochalm.solvers.extensive._method import objective_factor
+from stochalm.solvers.extensive._attempt import objective_factor
 
 _STILL = 1e-9  # of the largest move, in scaled units
 

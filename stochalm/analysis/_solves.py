@@ -17,7 +17,7 @@ from stochalm.errors import InputError, _quoted, _suggestion
 from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.solvers import _dispatch
-from stochalm.solvers._direct import tree_pays_when_repeated
+from stochalm.solvers._direct import choose
 from stochalm.solvers._outcome import Outcome, Request
 from stochalm.solvers.extensive._method import BACK_ENDS
 from stochalm.trees._columns import is_number
@@ -119,8 +119,8 @@ class Solves:
 
 
 def _method(compiled: Compiled, method: str, solver: Any) -> str:
-    is_open = method == "auto" and solver is None and not compiled.nonlinear
-    return "tree" if is_open and tree_pays_when_repeated(compiled) else method
+    is_tree = method == "auto" and choose(compiled, solver, Request(0), True)[0] == "tree"
+    return "tree" if is_tree else method
 
 
 def _no_model() -> None:

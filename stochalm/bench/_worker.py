@@ -32,6 +32,7 @@ from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.solvers._dispatch import DEFAULT_GAPS
 from stochalm.solvers._mpi import launched_world
+from stochalm.solvers.extensive import _isolation
 
 _FALLBACK = re.compile(r"\b(fell back|fallback)\b", re.IGNORECASE)
 _LONGEST_ALARM = 10**8
@@ -184,4 +185,5 @@ def _end_with(supervisor: int, folder: Path) -> None:
 
 if __name__ == "__main__":
     faulthandler.enable()
+    _isolation.is_wanted = False  # the supervisor can end this process, and measures it alone
     _Worker(Path(sys.argv[1])).work()

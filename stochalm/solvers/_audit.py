@@ -5,8 +5,10 @@ objective exceeds its optimum by at most the sum over all bounds and rows of
 
     weight * |multiplier| * distance to the bound that the multiplier's sign points at.
 
-A reduced cost that points at no bound must vanish. Dividing by the weight holds an unlikely node
-to the same standard as the root.
+A reduced cost that points at no bound must vanish, and to within rounding: a variable may go so
+far that any larger remainder matters. A variable with a square of its own, h x^2 / 2, is exempt,
+since it can gain at most z^2 / 2h. Dividing by the weight holds an unlikely node to the same
+standard as the root.
 """
 
 from __future__ import annotations
@@ -21,7 +23,12 @@ from stochalm.algebra._compiled import Compiled, NodeClass
 from stochalm.solvers._outcome import Outcome
 from stochalm.solvers._scaling import Scaling
 
-TOLERANCE = 1e-6  # of a residual, relative to the terms that it is the sum of
+# Each is the size of a residual, relative to the terms that it is the sum of.
+TOLERANCE = 1e-6  # a plan that misses a constraint by more is no plan
+_TOLERANCE_OF_OPTIMUM = 1e-8
+EXACT = 1e-13  # all that double precision leaves of a residual that should be 0
+# In the user's units. Terms that cancel, as in x - y near 1e9, must not excuse more than this.
+_MOST_VIOLATION = 1e-4
 _INTEGER_TOLERANCE = 1e-5
 _ROUNDING = float(np.finfo(float).eps)
 _NODE_GAP_ALLOWANCE = 100  # a single node may be this much further out than the expectation
@@ -42,6 +49,12 @@ class Audit:
     worst_node: str = ""
     windfall: float = 0.0  # the worth of all violations at the duals, relative to the objective
     rounding: float = 0.0  # in the sum of the objective's terms, relative to the objective
+    slight_fault: str | None = None  # a violation that a plan may have, but not an optimum
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the constraints hold as exactly as those of an optimum must."""
+        return not (self.primal_fault or self.slight_fault)
 
     @property
     def gap(self) -> float | None:
@@ -52,8 +65,8 @@ class Audit:
 
     def fault(self, gap: float) -> str | None:
         """Why the answer is not optimal to within the gap, or None if it is."""
-        if self.primal_fault or self.dual_fault:
-            return self.primal_fault or self.dual_fault
+        if fault := self.primal_fault or self.slight_fault or self.dual_fault:
+            return fault
         if self.rounding > gap:
             return (
                 "the objective is lost in rounding, since its terms are "
@@ -106,17 +119,22 @@ def _fault(worst: tuple[float, str, str], tolerance: float, what: str) -> str | 
     return None if value <= tolerance else f'"{name}" at {node} {what} by {value:.1e}'
 
 
-def audit(scaling: Scaling, x: np.ndarray, y: np.ndarray | None) -> Audit:
-    """Check values and duals, which are in the user's units, and bound the optimum."""
+def audit(scaling: Scaling, x: np.ndarray, y: np.ndarray | None, exact: float = EXACT) -> Audit:
+    """Check values and duals, which are in the user's units, and bound the optimum.
+
+    With ``exact=TOLERANCE`` it only shows that they are near to an optimum, if there is one.
+    """
     with np.errstate(invalid="ignore", over="ignore"):
-        return _Auditor(scaling, x, y).run()
+        return _Auditor(scaling, x, y, exact).run()
 
 
 class _Auditor:
-    def __init__(self, scaling: Scaling, x: np.ndarray, y: np.ndarray | None) -> None:
-        self._scaling, self._compiled = scaling, scaling.compiled
+    def __init__(self, scaling: Scaling, x: np.ndarray, y: np.ndarray | None, exact: float) -> None:
+        self._scaling, self._compiled, self._exact = scaling, scaling.compiled, exact
         self._x, self._y = x.copy(), None if y is None else y.copy()
-        self._rows, self._duals, self._integers = (_Worst(self._compiled) for _ in range(3))
+        self._rows, self._exact_rows, self._duals, self._integers = (
+            _Worst(self._compiled) for _ in range(4)
+        )
         # What descendants add to each reduced cost, and to the size of its terms, times weight.
         self._from_below = np.zeros((2, 0 if y is None else len(x)))
         self._objectives, self._sizes, self._windfalls = np.zeros(
@@ -125,7 +143,6 @@ class _Auditor:
 
     def run(self) -> Audit:
         compiled = self._compiled
-        largest_cost = 0.0
         for index, group in enumerate(compiled.classes):
             x = compiled.column_block(self._x, index)
             whole = np.rint(x[group.integer])
@@ -133,11 +150,9 @@ class _Auditor:
                 self._integers.see(np.abs(x - np.rint(x)) * group.integer[:, None], index)
                 x[group.integer] = whole
             np.clip(x, group.values(group.lower), group.values(group.upper), out=x)
-            for costs in (group.cost, group.quadratic.values):
-                sizes = np.append(np.abs(group.pool).max(axis=1), 1.0)[costs.source] * costs.scale
-                largest_cost = max(largest_cost, np.abs(sizes).max(initial=0))
-        largest = compiled.peers.max([np.abs(self._x).max(initial=0), largest_cost])
-        self._least_row, self._least_cost = np.fmax(1.0, 1e-7 * largest)
+        self._largest = compiled.peers.max([np.abs(self._x).max(initial=0)])[0]
+
+        self._separate = _separate_squares(compiled)
 
         node_gaps = []
         for index in reversed(range(len(compiled.classes))):
@@ -156,10 +171,13 @@ class _Auditor:
             self._duals.found("columns"),
             self._integers.found("columns"),
             self._rows.found("rows"),
+            self._exact_rows.found("rows"),
             nodes.found(""),
         )
-        duals, integers, rows, node = map(max, zip(*compiled.peers.gather(own), strict=True))
-        dual_fault = _fault(duals, TOLERANCE, "misses its optimality condition")
+        duals, integers, rows, exact_rows, node = map(
+            max, zip(*compiled.peers.gather(own), strict=True)
+        )
+        dual_fault = _fault(duals, self._exact, "misses its optimality condition")
         primal_fault = (
             _fault(integers, _INTEGER_TOLERANCE, "misses a whole number")
             or _fault(rows, TOLERANCE, "is violated")
@@ -180,6 +198,7 @@ class _Auditor:
             node[1],
             windfall,
             rounding,
+            _fault(exact_rows, self._exact, "is violated") if self._exact < TOLERANCE else None,
         )
 
     def _check_class(self, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -190,7 +209,12 @@ class _Auditor:
         by_column = _summing(matrix.column, len(group.cost))
         by_hessian_row = _summing(hessian.row, len(group.cost))
         # Sums of terms that are all near zero are measured against these instead.
-        least_row = np.minimum(1 / self._scaling.row[index], self._least_row)[:, None]
+        row_unit = 1 / self._scaling.row[index][:, None]
+        least_row = np.minimum(row_unit, np.fmax(1.0, 1e-7 * self._largest))
+        least_exact = np.minimum(row_unit, np.fmax(1.0, self._largest))
+        dual_unit = 1 / (row_unit * self._scaling.cost)
+        column_unit = self._scaling.column[index][:, None]
+        whole = compiled.integers_used(index)[matrix.column, None]
         gaps, terms = np.zeros(group.size), np.zeros(group.size)
 
         for slots in group.chunks():
@@ -201,10 +225,19 @@ class _Auditor:
             activity, size = by_row @ products, by_row @ np.abs(products)
             above = activity - group.values(group.row_lower, slots)
             below = group.values(group.row_upper, slots) - activity
-            self._rows.see(-np.minimum(above, below) / (size + least_row), index, slots.start)
+            violation = np.maximum(-np.minimum(above, below), 0)
+            # An integer's term is exact, so a big-M must not excuse a violation.
+            whole_size = by_row @ np.abs(products * whole) if whole.any() else 0.0
+            amounts = size - whole_size * (1 - EXACT / TOLERANCE)
+            self._rows.see(violation / (amounts + least_row), index, slots.start)
+            tolerated = np.minimum(_TOLERANCE_OF_OPTIMUM * (amounts + least_exact), _MOST_VIOLATION)
+            self._exact_rows.see(
+                np.maximum(violation - tolerated, 0) / (size + least_exact), index, slots.start
+            )
 
             cost = group.values(group.cost, slots)
-            curving = group.values(hessian.values, slots) * u[hessian.column]
+            curvatures = group.values(hessian.values, slots)
+            curving = curvatures * u[hessian.column]
             slope = by_hessian_row @ curving
             term = (cost + slope / 2) * u
             offset = group.values(group.offset, slots)[0]
@@ -218,12 +251,17 @@ class _Auditor:
             distance = np.where(y > 0, above, below)
             y[np.isinf(distance)] = 0
             gaps[slots] = np.abs(y * np.where(y == 0, 0, distance)).sum(axis=0)
-            violation = np.maximum(-np.minimum(above, below), 0)
+            self._sizes[index] += float(np.sum(np.abs(y) * whole_size * group.weight[slots]))
             self._windfalls[index] += float(np.sum(np.abs(y) * violation * group.weight[slots]))
             terms[slots] = sizes + 1e-3 * np.abs(y * size).sum(axis=0)
             prices = coefficients * y[matrix.row]
             reduced = cost + slope - by_column @ prices
-            size = np.abs(cost) + by_hessian_row @ np.abs(curving) + by_column @ np.abs(prices)
+            size = (
+                np.abs(cost)
+                + by_hessian_row
+                @ np.abs(curvatures * self._with_dust(u, column_unit)[hessian.column])
+                + by_column @ np.abs(coefficients * self._with_dust(y, dual_unit)[matrix.row])
+            )
             for store, values in zip(self._from_below, (reduced, size), strict=True):
                 weighted = values[group.width :] * group.weight[slots]
                 for columns, added in zip(links, weighted, strict=True):
@@ -236,20 +274,46 @@ class _Auditor:
             gaps[slots] += self._check_columns(index, group, slots, u[own], reduced[own], size[own])
         return gaps, terms
 
+    def _with_dust(self, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """Sizes by which a value that is below the rounding of its unit may count as 0."""
+        sizes = np.abs(values)
+        return sizes + np.minimum(sizes / self._exact, unit)
+
     def _check_columns(
         self, index: int, group: NodeClass, slots: slice, x: np.ndarray, reduced: np.ndarray,
         size: np.ndarray,
     ) -> np.ndarray:  # fmt: skip
         unit = self._scaling.column[index][: group.width, None]
-        least = np.minimum(1 / (unit * self._scaling.cost), self._least_cost)
         lower, upper = group.values(group.lower, slots), group.values(group.upper, slots)
         distance = np.where(reduced > 0, x - lower, upper - x)
-        relative = np.abs(reduced) / (size + least)
+        relative = np.abs(reduced) / (size + 1e-300)
+        squares = group.quadratic[np.isin(group.quadratic.row, self._separate[index])]
+        if len(squares):
+            half = _summing(squares.row, group.width) @ group.values(squares.values, slots)
+            with np.errstate(divide="ignore"):
+                distance = np.where(
+                    half > 0, np.minimum(distance, np.abs(reduced) / (2 * half)), distance
+                )
         unbounded = np.isinf(distance)
         self._duals.see(relative * unbounded, index, slots.start)
         # What is left of a vanishing reduced cost is charged over the variable's likely range.
         reach = np.minimum(distance, np.abs(x) + unit)
-        return np.sum(np.abs(reduced) * np.where(relative <= TOLERANCE, reach, distance), axis=0)
+        return np.sum(np.abs(reduced) * np.where(relative <= self._exact, reach, distance), axis=0)
+
+
+def _separate_squares(compiled: Compiled) -> list[np.ndarray]:
+    """By class, the variables that no quadratic term holds but their own node's square of them."""
+    starts = np.cumsum([0] + [group.width for group in compiled.classes])
+    coupled = np.zeros(starts[-1])
+    for index, group in enumerate(compiled.classes):
+        if len(terms := group.quadratic):
+            place = np.append(np.arange(*starts[index : index + 2]), group.links[:, 1])
+            for above, here in compiled.ancestors(index, group.links):
+                place[group.width + here] += starts[above]
+            others = terms[(terms.row != terms.column) | (terms.row >= group.width)]
+            coupled[place[others.row]] = coupled[place[others.column]] = 1
+    coupled[: starts[compiled.top]] = compiled.peers.max(coupled[: starts[compiled.top]])
+    return [np.flatnonzero(own == 0) for own in np.split(coupled, starts[1:-1])]
 
 
 def _summing(target: np.ndarray, count: int) -> Any:

@@ -6,12 +6,14 @@ number of ranks or threads and in how a method lays out its arrays.
 
 from __future__ import annotations
 
+import fcntl
 import json
+import logging
 import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -19,15 +21,18 @@ from typing import IO, Any
 import numpy as np
 
 from stochalm._limits import FILE_BYTES
+from stochalm._peers import Peers
 from stochalm.algebra._compiled import Compiled, Names
 from stochalm.algebra._parts import fingerprint, same_fingerprint
 from stochalm.errors import InputError
 
 _FORMAT, _VERSION = "stochalm checkpoint", 1
-_MANIFEST = "checkpoint.json"
+_MANIFEST, _LOCK = "checkpoint.json", "in-use"
 _STATE_FILE = re.compile(r"state-(\d+)-\d+\.npz(\.part)?")
 _LEAST_INTERVAL = 1.0  # seconds
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
+
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,55 @@ class Snapshot:
     iteration: int = 0
     numbers: dict[str, float] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # for as many ranks as saved them
+
+
+@contextmanager
+def reserved(folder: Path | None, peers: Peers) -> Iterator[None]:
+    """Refuse any other solve that wants this folder meanwhile. The lock ends with the process."""
+    with ExitStack() as stack:
+        if folder is not None:
+            peers.on_first(lambda: stack.enter_context(_locked(folder)))
+        yield
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    path = folder / _LOCK
+    while True:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            file = path.open("ab")
+        except OSError as error:
+            raise _unwritable(folder, error) from None
+        with file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{folder}: another solve is using this checkpoint; wait for it to end, or "
+                    "name another folder"
+                ) from None
+            except OSError:
+                _logger.warning(
+                    "%s: this file system has no locks, so run one solve at a time.", folder
+                )
+            try:  # The last holder may have removed the file between the opening and the lock.
+                is_current = os.path.samestat(os.fstat(file.fileno()), path.stat())
+            except FileNotFoundError:
+                is_current = False
+            if is_current:
+                try:
+                    yield
+                finally:
+                    path.unlink(missing_ok=True)
+                return
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{folder}: cannot write the checkpoint ({error.strerror}); name a folder with free space "
+        "that every rank can write to. Any earlier checkpoint there is intact"
+    )
 
 
 class Checkpoint:
@@ -141,8 +195,7 @@ class Checkpoint:
 
     def _read_manifest(self) -> dict[str, Any] | None:
         if not (self._folder / _MANIFEST).exists():
-            with self._writing(_MANIFEST, keep=False):  # better to learn of a bad folder now
-                return None
+            return None
         with self._reading(_MANIFEST):
             path = self._folder / _MANIFEST
             FILE_BYTES.check(path.stat().st_size, f"{path}: the file has")
@@ -174,7 +227,7 @@ class Checkpoint:
             raise self._refusal(f"has a missing or damaged {name}") from None
 
     @contextmanager
-    def _writing(self, name: str, keep: bool = True) -> Iterator[IO[bytes]]:
+    def _writing(self, name: str) -> Iterator[IO[bytes]]:
         draft = self._folder / f"{name}.part"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -183,16 +236,11 @@ class Checkpoint:
                     yield file
                     file.flush()
                     os.fsync(file.fileno())
-                if keep:
-                    draft.replace(self._folder / name)
+                draft.replace(self._folder / name)
             finally:
                 draft.unlink(missing_ok=True)
         except OSError as error:
-            raise InputError(
-                f"{self._folder}: cannot write the checkpoint ({error.strerror}); name a folder "
-                "with free space that every rank can write to. Any earlier checkpoint there is "
-                "intact"
-            ) from None
+            raise _unwritable(self._folder, error) from None
 
 
 def _flat(names: Names) -> list[str]:

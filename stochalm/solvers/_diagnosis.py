@@ -1,7 +1,8 @@
 """Prove a program infeasible or unbounded, by two linear programs that always have an optimum.
 
 The first minimises the violation of the rows. If none is left, the second seeks a direction in
-which the objective falls for ever. Both are on the same tree, so any method solves them.
+which the objective falls for ever. Both are on the same tree, so any method solves them. The
+duals of the first and the values of the second are certificates, which ``_rays.py`` checks.
 """
 
 from collections.abc import Callable
@@ -18,13 +19,16 @@ from stochalm.algebra._compiled import (
     Names,
     NodeClass,
 )
+from stochalm.algebra._extensive import ExtensiveForm, row_weights
+from stochalm.solvers._audit import audit
 from stochalm.solvers._outcome import Outcome, Status
+from stochalm.solvers._ranks import collected_answer
+from stochalm.solvers._rays import proves_infeasible, proves_unbounded
 from stochalm.solvers._scaling import Scaling
 
 Verdict = tuple[Status, str]
 
-# In scaled units, where values and costs are near 1.
-_CLEAR_VIOLATION, _NO_VIOLATION, CLEAR_DESCENT = 1e-6, 1e-7, 1e-6
+CLEAR_DESCENT = 1e-6  # in scaled units, where values and costs are near 1
 GAP = 1e-8
 
 
@@ -72,29 +76,37 @@ def diagnose(scaling: Scaling, solve: Callable[[Compiled], Outcome]) -> Verdict 
     program = scaling.scaled()
     eased = elastic(program)
     nearest = solve(eased)
-    if nearest.x is None:
+    if nearest.x is None or nearest.y is None:
         return None
-    violations = [
-        eased.column_block(nearest.x, index)[group.width :]
+    blocks = [
+        np.split(eased.column_block(nearest.x, index), [group.width])
         for index, group in enumerate(program.classes)
     ]
-    violation, place = max(program.peers.gather(_largest(program, violations)))
-    if violation > _NO_VIOLATION:
-        proven = nearest.bound is not None and 2 * nearest.bound > (nearest.objective or np.inf)
-        if not (proven and violation > _CLEAR_VIOLATION):
-            return None
+    plan = np.concatenate([own.ravel() for own, _ in blocks])
+    prices = replace(nearest, x=None, y=nearest.y * row_weights(eased))
+    if _on_whole(program, prices, lambda form, whole: proves_infeasible(form, whole.y)):
+        _, place = max(program.peers.gather(_largest(program, [missed for _, missed in blocks])))
         return (
             "infeasible",
             f"The constraints cannot all hold; the plan that comes nearest misses {place} most.",
         )
-
-    steepest = solve(directions(program))
-    if steepest.status != "optimal" or (steepest.objective or 0.0) > -CLEAR_DESCENT:
+    if not audit(scaling, scaling.original_x(plan), None).is_feasible:
+        return None
+    steepest = replace(solve(directions(program)), y=None)
+    if not _on_whole(program, steepest, lambda form, whole: proves_unbounded(form, whole.x)):
         return None
     return "unbounded", (
         "The objective improves without end; look for a missing bound, a cost of the wrong sign, "
         "or arbitrage in the tree."
     )
+
+
+def _on_whole(
+    program: Compiled, outcome: Outcome, proves: Callable[[ExtensiveForm, Outcome], bool]
+) -> bool:
+    """Check a certificate on the first rank, which collects the shares for it."""
+    whole = (program, outcome) if program.peers.size == 1 else collected_answer(program, outcome)
+    return program.peers.any(whole and proves(ExtensiveForm.of(whole[0]), whole[1]))
 
 
 def elastic(program: Compiled) -> Compiled:

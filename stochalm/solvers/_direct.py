@@ -6,7 +6,7 @@ from typing import Any
 from stochalm.algebra._compiled import Compiled
 from stochalm.solvers._outcome import Outcome, Request
 from stochalm.solvers.extensive._method import solve_extensive
-from stochalm.solvers.interior._layout import suits_tree_method
+from stochalm.solvers.interior._layout import objection_to_tree_method
 
 # Below this the extensive form is solved before the tree method's kernels have even loaded.
 _FEWEST_COLUMNS_FOR_TREE = 12_500
@@ -14,28 +14,30 @@ _MOST_COLUMNS_FOR_SIMPLEX = 5_000
 _LEAST_WEIGHT_FOR_EF = 1e-5
 
 
-def choose(compiled: Compiled, solver: Any) -> tuple[str, Any, str]:
-    """The method and solver that should be fastest, and why."""
+def choose(
+    compiled: Compiled, solver: Any, request: Request, is_repeated: bool = False
+) -> tuple[str, Any, str]:
+    """The method and solver that should be fastest, and why.
+
+    Among many solves the wait for the tree method's kernels is shared, so it pays sooner.
+    """
     if solver is not None or compiled.nonlinear:
         return "ef", solver, "a solver was named"
     if compiled.peers.any(compiled.is_integer):
         return "ef", None, "the program has integer variables"
     columns = compiled.over_all_nodes([group.size * group.width for group in compiled.classes])
     is_quadratic = compiled.peers.any(compiled.is_quadratic)
-    if columns < _FEWEST_COLUMNS_FOR_TREE:
-        by_simplex = columns <= _MOST_COLUMNS_FOR_SIMPLEX and not is_quadratic
-        return "ef", "highs" if by_simplex else "piqp", "the program is small"
-    if not suits_tree_method(compiled):
-        return "ef", "piqp" if is_quadratic else "highs", "few of the nodes are alike"
-    return "tree", None, "the program is large and continuous"
-
-
-def tree_pays_when_repeated(compiled: Compiled) -> bool:
-    """Whether the tree method is the better one once its kernels have loaded."""
-    uneven = min(group.weight.min() for group in compiled.classes) < _LEAST_WEIGHT_FOR_EF
-    return not compiled.is_integer and bool(
-        uneven or (compiled.columns > _MOST_COLUMNS_FOR_SIMPLEX and suits_tree_method(compiled))
-    )
+    by_simplex = columns <= _MOST_COLUMNS_FOR_SIMPLEX and not is_quadratic
+    is_small = columns < _FEWEST_COLUMNS_FOR_TREE
+    back_end = "piqp" if is_quadratic or (is_small and not by_simplex) else "highs"
+    if is_repeated and columns <= _MOST_COLUMNS_FOR_SIMPLEX:
+        if min(group.weight.min() for group in compiled.classes) < _LEAST_WEIGHT_FOR_EF:
+            return "tree", back_end, "some nodes are very unlikely"
+    elif is_repeated or not is_small:
+        if objection := objection_to_tree_method(compiled, request):
+            return "ef", back_end, objection
+        return "tree", back_end if is_small else None, "the program is large and continuous"
+    return "ef", back_end, "the program is small"
 
 
 def solve_repeatedly(
@@ -52,9 +54,7 @@ def solve_repeatedly(
             return solve_repeatedly(relaxation, solver, inner)
 
         return refine(compiled, by_tangents, request, compiled.peers)
-    method, back_end, _ = choose(compiled, solver)
-    if solver is None and tree_pays_when_repeated(compiled):
-        method = "tree"
+    method, back_end, _ = choose(compiled, solver, request, is_repeated=True)
 
     def along_tree() -> Outcome:
         from stochalm.solvers.interior._method import solve_along_tree

@@ -1,15 +1,18 @@
 """Check that a method fits a compiled program, and run it on the ranks that there are."""
 
 import logging
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from stochalm._launcher import usable_cores
 from stochalm._peers import Peers
 from stochalm.algebra._compiled import Compiled
 from stochalm.algebra._convexity import require_convex
-from stochalm.errors import InputError, _quoted, _suggestion
+from stochalm.errors import InputError, _counted, _quoted, _suggestion
 from stochalm.solvers import _ranks
+from stochalm.solvers._checkpoint import reserved
 from stochalm.solvers._diagnosis import crossed_bounds
 from stochalm.solvers._direct import choose, with_fallback
 from stochalm.solvers._mpi import launched_world
@@ -18,6 +21,7 @@ from stochalm.solvers.extensive._method import BACK_ENDS, solve_extensive
 
 METHODS = ("auto", "ef", "ph", "tree")
 DEFAULT_GAPS = {"auto": 1e-6, "ef": 1e-6, "tree": 1e-6, "ph": 1e-4}
+_MOST_THREADS = 1024  # or the cores, if there are more
 
 _logger = logging.getLogger(__name__)
 
@@ -62,7 +66,7 @@ def solve(
             _ranks.require_same_program(compiled, peers)
         choice: tuple[str, ...] = ()
         if method == "auto":
-            method, solver, reason = choose(compiled, solver)
+            method, solver, reason = choose(compiled, solver, request)
             choice = (f"Chose {method}, since {reason}.",)
             _logger.info("%s", choice[0])
         _require_fit(compiled, method, solver, request)
@@ -104,6 +108,11 @@ def _require_fit(compiled: Compiled, method: str, solver: Any, request: Request)
         raise InputError(
             'rho and bundles are settings of method "ph"; choose it, or leave them out'
         )
+    if (request.threads or 0) > (most := max(_MOST_THREADS, os.cpu_count() or 1)):
+        raise InputError(
+            f"threads is {request.threads:,}, but this process may use "
+            f"{_counted(len(usable_cores()), 'core')}; give at most {most}, or leave it out"
+        )
     if not compiled.nonlinear:
         require_convex(compiled, each_node=method == "ph")
 
@@ -126,9 +135,12 @@ def _by_subtrees(
         def solve_share(share: Compiled) -> Outcome:
             return solve_along_tree(share, request)
 
-    if peers.size == compiled.peers.size:
-        return replace(solve_share(compiled), ranks=peers.size)
-    return replace(_ranks.solve_in_shares(compiled, peers, stage, solve_share), ranks=peers.size)
+    with reserved(request.checkpoint, peers):
+        if peers.size == compiled.peers.size:
+            outcome = solve_share(compiled)
+        else:
+            outcome = _ranks.solve_in_shares(compiled, peers, stage, solve_share)
+    return replace(outcome, ranks=peers.size)
 
 
 def _by_extensive_form(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,10 +12,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stochalm._peers import Peers
+from stochalm._peers import Peers, Stopped
 from stochalm.errors import _counted
 
 Status = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
+
+INTERRUPTED = threading.Event()  # set by a command on a signal; it stops every solve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,17 +54,29 @@ class Request:
     has_tangents: bool = False
 
     @property
+    def is_cancelled(self) -> bool:
+        """Whether the callback or a signal has asked to stop."""
+        return self.stopped or INTERRUPTED.is_set()
+
+    @property
     def seconds_left(self) -> float:
-        """The time to the limit; none once the callback has asked to stop."""
+        """The time to the limit; none once the solve is cancelled."""
         left = self.time_limit - (time.perf_counter() - self.started)
-        return 0.0 if self.stopped else max(left, 0.0)
+        return 0.0 if self.is_cancelled else max(left, 0.0)
 
     @property
     def limit_note(self) -> str:
         """Why there is no time left."""
+        if INTERRUPTED.is_set() or (self.time_limit == math.inf and not self.stopped):
+            return "A signal stopped the solve."  # perhaps on another rank
         if self.stopped:
             return "The callback stopped the solve."
         return f"The time limit of {self.time_limit:g} s was reached."
+
+    def require_time(self, seconds: float = 0.0) -> None:
+        """Raise ``Stopped`` unless a step that cannot be interrupted fits into the time left."""
+        if self.seconds_left <= seconds:
+            raise Stopped(self.limit_note)
 
     def reason_to_stop(self, peers: Peers, iterations: int) -> str | None:
         """Why all ranks should stop now, if any has cause to."""

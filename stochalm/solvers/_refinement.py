@@ -154,7 +154,7 @@ class _Check:
         self.found = self._audited(self._x)
 
     def _audited(self, x: np.ndarray) -> Audit:
-        return replace(audit(self._scaling, x, None), y=self._y)
+        return replace(audit(self._scaling, x, None, TOLERANCE), y=self._y)
 
     def fault(self, bound: float, gap: float) -> str | None:
         """Why this is not the optimum of the true program, or None if it is."""

@@ -43,8 +43,8 @@ class Scaling:
             for above, here in sample.ancestors(index, group.links):
                 links[here] += column_start[above]
             places.append(np.concatenate([np.arange(*column_start[index : index + 2]), links]))
-        sketch = _Sketch(classes, places, row_start)
-        column, row, cost = sketch.factors(np.concatenate([group.integer for group in classes]))
+        integer = np.concatenate([group.integer for group in classes])
+        column, row, cost = _Sketch(classes, places, row_start, integer).factors()
 
         top, rows = compiled.top, np.split(row, row_start[1:-1])
         skipped = sum(len(part) - top for part in parts[: compiled.peers.rank])
@@ -74,7 +74,7 @@ class Scaling:
 
     def original_y(self, y: np.ndarray) -> np.ndarray:
         """Scaled duals in the user's units."""
-        return y * self._dual_units()
+        return y * self.row_factors() / self.cost
 
     def scaled_x(self, x: np.ndarray) -> np.ndarray:
         """The user's values in the new units."""
@@ -82,15 +82,16 @@ class Scaling:
 
     def scaled_y(self, y: np.ndarray) -> np.ndarray:
         """The user's duals in the new units."""
-        return y / self._dual_units()
+        return y * self.cost / self.row_factors()
 
     def _column_units(self) -> np.ndarray:
         pairs = zip(self.compiled.classes, self.column, strict=True)
         return np.concatenate([np.repeat(unit[: own.width], own.size) for own, unit in pairs])
 
-    def _dual_units(self) -> np.ndarray:
+    def row_factors(self) -> np.ndarray:
+        """What each row of the extensive form is multiplied by."""
         pairs = zip(self.compiled.classes, self.row, strict=True)
-        return np.concatenate([np.repeat(unit / self.cost, own.size) for own, unit in pairs])
+        return np.concatenate([np.repeat(unit, own.size) for own, unit in pairs])
 
 
 def _thinned(group: NodeClass) -> NodeClass:
@@ -128,13 +129,17 @@ class _Sizes(NamedTuple):
     place: np.ndarray
     other: np.ndarray  # a matrix entry's column; for a limit, whether it rules out 0
 
+    def without(self, dropped: np.ndarray) -> _Sizes:
+        return _Sizes(*(field[~dropped] for field in self))
+
 
 class _Sketch:
     """The program with one node for each class, and sizes in place of coefficients."""
 
     def __init__(
-        self, classes: tuple[NodeClass, ...], places: list[np.ndarray], row_start: np.ndarray
-    ) -> None:
+        self, classes: tuple[NodeClass, ...], places: list[np.ndarray], row_start: np.ndarray,
+        integer: np.ndarray,
+    ) -> None:  # fmt: skip
         by_class = [
             list(_sizes_of(group, place, first_row + np.arange(group.height)))
             for group, place, first_row in zip(classes, places, row_start, strict=False)
@@ -143,10 +148,18 @@ class _Sketch:
             _Sizes(*map(np.concatenate, zip(*parts, strict=True)))
             for parts in zip(*by_class, strict=True)
         )
-        self._rows = int(row_start[-1])
+        self._rows, self._integer = int(row_start[-1]), integer
+        # An integer's coefficient may be a big-M, which says nothing of the amounts beside it.
+        # Neither does the loose side that M * (1 - y) leaves.
+        whole, row_of = integer[self._matrix.other], self._matrix.place
+        mixed = np.intersect1d(row_of[whole], row_of[~whole])
+        self._matrix = self._matrix.without(whole & np.isin(row_of, mixed))
+        self._sides = self._sides.without(
+            np.isin(self._sides.place, mixed) & (self._sides.other == 0)
+        )
 
-    def factors(self, integer: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        costs, squares = self._costs, self._squares
+    def factors(self) -> tuple[np.ndarray, np.ndarray, float]:
+        costs, squares, integer = self._costs, self._squares, self._integer
         column, row = self._balanced(integer)
 
         # The matrix leaves one unit open in each of its connected parts.

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 from stochalm import Program
-from stochalm.solvers.extensive import _highs, _piqp
+from stochalm.solvers.extensive import _attempt, _highs, _piqp
 from stochalm.solvers.interior import _method
 from tests.examples import fan
 
@@ -26,9 +26,12 @@ def _spoil(monkeypatch, module, x=(1, 1), y=(1, 1)):
 
     def lying(*arguments, **options):
         answer = honest(*arguments, **options)
+        if len(answer.x) > 2:  # a program of the diagnosis
+            return answer
         return replace(answer, x=answer.x * x, y=answer.y * y)
 
     monkeypatch.setattr(module, "solve", lying)
+    monkeypatch.setattr(_attempt, "_MOST_CORRECTIONS", 0)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,15 @@
 """A big-M of any size gives the optimum or says that it is too large, and never a false proof."""
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import stochalm
+from stochalm.solvers.extensive import _highs
+from tests.big_m_programs import big_m_program
 
 SET_UP, EARLY_PRICE, LATE_PRICE, SELLING_PRICE = 10, 1, 1.2, 4
 
@@ -50,7 +54,7 @@ def test_a_large_big_m_gives_the_optimum(big_m, inverted):
 
 
 @pytest.mark.parametrize("inverted", [False, True])
-@pytest.mark.parametrize("big_m", [1e10, 1e12])
+@pytest.mark.parametrize("big_m", [1e12, 1e14])
 def test_a_huge_big_m_is_named_and_proves_nothing(big_m, inverted):
     result = shop(0, big_m, inverted)[0].solve()
     assert (result.status, result.bound) == ("failed", None)
@@ -58,14 +62,64 @@ def test_a_huge_big_m_is_named_and_proves_nothing(big_m, inverted):
     assert "lower this big-M" in result.notes[-1]
 
 
+@pytest.mark.parametrize(
+    "seeds", [range(24), pytest.param(range(24, 2000), marks=pytest.mark.slow)], ids=["few", "all"]
+)
+def test_random_big_m_programs_agree_with_their_tight_formulations(seeds):
+    for seed in seeds:
+        case = big_m_program(seed)
+        result, slack = case.program.solve(), 2e-6 * abs(case.optimum)
+        where = seed, case.family, case.ratio, result.notes
+        assert result.status in (("optimal",) if case.ratio <= 1e6 else ("optimal", "failed")), (
+            where
+        )
+        assert result.bound is None or result.bound <= case.optimum + slack, where
+        if result.status == "optimal":
+            assert abs(result.objective - case.optimum) <= slack, where
+
+
+def test_trades_that_offset_each_other_do_not_run_out_to_the_big_m():
+    def rule(m, node, parent):
+        m.buy, m.sell = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+        m.y = pyo.Var(within=pyo.Binary)
+        m.need = pyo.Constraint(expr=m.buy - m.sell == 3)
+        m.on = pyo.Constraint(expr=m.buy <= 1e7 * m.y)
+        return m.y
+
+    assert stochalm.Program(stochalm.Tree([-1]), rule).solve().root == {"buy": 3, "sell": 0, "y": 1}
+
+
+def test_a_plan_of_the_second_search_refutes_a_false_bound(monkeypatch):
+    honest = _highs.solve
+
+    def lying(form, *arguments, **options):
+        if options.get("presolve") == "off":  # as if it had cut off every plan that orders
+            form = replace(form, upper=np.where(form.integer, 0, form.upper))
+        return honest(form, *arguments, **options)
+
+    monkeypatch.setattr(_highs, "solve", lying)
+    program, optimum = shop(0, 1e8, False)
+    result = program.solve()
+    assert (result.status, result.bound) == ("failed", None)
+    assert "refutes" in result.notes[1]
+    assert 0 < result.objective <= optimum * (1 + 1e-9)
+
+
 def test_hedging_takes_no_bound_from_a_huge_big_m():
-    result = shop(0, 1e10, False)[0].solve("ph", max_iterations=1)
+    result = shop(0, 1e12, False)[0].solve("ph", max_iterations=1)
     assert result.status != "optimal"
     assert result.bound is None
 
 
-@pytest.mark.parametrize("switch", [pyo.Binary, pyo.NonNegativeIntegers])
-@pytest.mark.parametrize(("big_m", "status"), [(1e8, "optimal"), (1e11, "failed")])
+@pytest.mark.parametrize(
+    ("big_m", "switch", "status"),
+    [
+        (1e8, pyo.Binary, "optimal"),
+        (1e8, pyo.NonNegativeIntegers, "optimal"),
+        (1e14, pyo.Binary, "optimal"),  # the bound on the sales lowers it
+        (1e12, pyo.NonNegativeIntegers, "failed"),
+    ],
+)
 def test_a_big_m_is_found_beside_amounts_that_have_none(big_m, status, switch):
     graph = nx.DiGraph([(0, 1), (0, 2), (0, 3)])
     nx.set_node_attributes(graph, {0: 0, 1: 5, 2: 40, 3: 70}, "demand")

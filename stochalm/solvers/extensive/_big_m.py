@@ -1,122 +1,109 @@
-"""Integer programs whose big-M dwarfs the amounts that it switches.
+"""Find the big-Ms of an integer program from its data, and lower them as far as is valid."""
 
-Scaling takes the big-M for the size of those amounts, which then sink below the solver's
-tolerances, so that it proves false optima. An integer program's bound cannot be rechecked, so such
-programs are found here: to be solved in better units, and past a limit not to be believed.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from stochalm.algebra._compiled import CONSTANT, Coefficients, Compiled, NodeClass
+from stochalm.algebra._extensive import ExtensiveForm
 from stochalm.solvers._scaling import Scaling
 
-# Of an integer's coefficient to the other terms of its row.
-MOST_FOR_USUAL_UNITS, MOST_BELIEVED = 1e4, 1e7
-_NOISE_OF_PLAN, _NOISE_OF_RELAXATION = 1e-6, 1e-11  # of the largest amount
+_PASSES = 20
+_NOISE = 1e-12  # a datum below this, both scaled and in the user's units, is a rounded 0
+_SAFETY = 1e-12  # of a sum's terms; it keeps rounding from making a bound too tight
+_MARGIN = 1.01  # a big-M stays so far above what is needed, so that no new degeneracy arises
 
 
-@dataclass(frozen=True)
-class BigMs:
-    """By class and matrix entry, an integer's coefficient over the other terms of its row."""
+def least_amount(scaling: Scaling) -> float:
+    """The least of the sides, bounds and integers' coefficients in scaled units, and at most 1.
 
-    compiled: Compiled
-    ratios: list[np.ndarray]
+    Each counts with its largest value over the nodes of its class.
+    """
+    compiled, least = scaling.compiled, 1.0
+    for index, group in enumerate(compiled.classes):
+        row, column = scaling.row[index], 1 / scaling.column[index][: group.width]
+        switches = group.matrix[compiled.integers_used(index)[group.matrix.column]]
+        for values, factor in (
+            (group.row_lower, row), (group.row_upper, row), (group.lower, column),
+            (group.upper, column), (switches.values, row[switches.row]),
+        ):  # fmt: skip
+            sizes = np.abs(group.values(values))
+            sizes = sizes.max(axis=1, where=np.isfinite(sizes), initial=0)
+            least = np.min(sizes * factor, where=sizes * np.fmax(factor, 1) > _NOISE, initial=least)
+    return float(least)
 
-    @classmethod
-    def at(cls, compiled: Compiled, sizes: np.ndarray) -> "BigMs":
-        """The ratios if the variables are of these sizes."""
-        binaries, ratios = _binaries(compiled), []
-        for index, (group, integer) in enumerate(
-            zip(compiled.classes, _integers(compiled), strict=True)
-        ):
-            columns = compiled.used_columns(index)
-            binary, row, column = binaries[columns[:, 0]], group.matrix.row, group.matrix.column
-            size = np.maximum(sizes[columns].max(axis=1), integer) * ~binary
-            entry = _largest(group.values(group.matrix.values))
-            own, is_amount = entry * size[column], ~binary[column] & (entry > 0)
-            others = np.bincount(row, own, group.height)[row] - own
-            # A budget shows that a lot is dear, but the side of M * (1 - y) shows nothing.
-            sides = np.hstack([group.values(group.row_lower), group.values(group.row_upper)])
-            others = others + _largest(sides)[row] * ~binary[column]
-            switches = integer[column] & (np.bincount(row, is_amount)[row] > is_amount)
-            ratios.append(switches * entry / np.maximum(others, 1e-16 * entry + 1e-300))
-        return cls(compiled, ratios)
 
-    @classmethod
-    def around(
-        cls, compiled: Compiled, plans: list[np.ndarray | None], relaxed: np.ndarray | None
-    ) -> "BigMs":
-        """The ratios at typical sizes. A false optimum alone may leave out the amounts at fault."""
-        units = _units_without_integers(compiled)
-        amounts = np.abs([np.zeros(len(units)) if x is None else x for x in (*plans, relaxed)])
-        amounts *= ~_binaries(compiled) / units
-        if not (largest := amounts.max(initial=0)):
-            return cls(compiled, [])
-        noise = largest * np.array([_NOISE_OF_PLAN] * len(plans) + [_NOISE_OF_RELAXATION])
-        sizes = np.where(amounts > noise[:, None], amounts, 0).max(axis=0)
-        for index in range(len(compiled.classes)):
-            block = compiled.column_block(sizes, index)
-            # A variable that stays at 0 is taken to be like the others.
-            block[:] = np.where(block.any(axis=1), block.max(axis=1), largest)[:, None]
-        return cls.at(compiled, sizes * units)
+def largest_switch(form: ExtensiveForm) -> tuple[float, int]:
+    """The largest coefficient of an integer, and its row."""
+    entries = form.matrix.tocoo()
+    sizes = np.abs(entries.data) * form.integer[entries.col]
+    return (float(sizes.max()), int(entries.row[sizes.argmax()])) if len(sizes) else (0.0, 0)
 
-    @property
-    def ratio(self) -> float:
-        """The largest."""
-        return max((float(own.max(initial=0)) for own in self.ratios), default=0.0)
 
-    @property
-    def note(self) -> str:
-        """A sentence on the largest."""
-        index = int(np.argmax([own.max(initial=0) for own in self.ratios]))
-        group, at = self.compiled.classes[index], int(self.ratios[index].argmax())
-        entry = _largest(group.values(group.matrix.values))[at]
-        return (
-            f'In "{group.rows.name(group.matrix.row[at])}" at {self.compiled.node_name(index, 0)} '
-            f"an integer has the coefficient {entry:.3g}, and the other terms come to about "
-            f"{entry / self.ratio:.2g}. Branch and bound is not reliable at such a ratio; lower "
-            "this big-M to the most that those terms can be."
+def tightened(form: ExtensiveForm) -> ExtensiveForm:
+    """The form with the same integer solutions, in which no binary switches more than it must.
+
+    In the row ``rest + a y <= side``, the value of y that relaxes it need only let ``rest`` reach
+    the most that the variables' implied bounds allow (Savelsbergh, 1994).
+    """
+    entries = form.matrix.tocoo()
+    lower, upper = _implied_bounds(form)
+    sign = np.isfinite(form.row_upper) * 1.0 - np.isfinite(form.row_lower)
+    binary = form.integer & (form.lower == 0) & (form.upper == 1)
+    value = entries.data * sign[entries.row]
+    most = _most_of_rest(entries.row, value, lower[entries.col], upper[entries.col], len(sign))
+    side = np.where(sign > 0, form.row_upper, -form.row_lower)[entries.row]
+    with np.errstate(invalid="ignore"):
+        needed = _MARGIN * np.maximum(most - side + np.maximum(value, 0), 0) + _SAFETY * np.abs(
+            side
         )
-
-    def better_units(self) -> Scaling:
-        """The scaling that the program would have if every big-M were tight."""
-        classes = []
-        for group, ratios in zip(self.compiled.classes, self.ratios, strict=True):
-            tight = group.matrix.values.times(1 / np.clip(ratios, 1, MOST_BELIEVED))
-            classes.append(replace(group, matrix=replace(group.matrix, values=tight)))
-        return replace(Scaling.of(self.compiled.with_classes(classes)), compiled=self.compiled)
-
-
-def _units_without_integers(compiled: Compiled) -> np.ndarray:
-    """Units in which amounts can be compared, since no big-M distorts them, even on a side."""
-    classes = []
-    for group, integer in zip(compiled.classes, _integers(compiled), strict=True):
-        whole = integer[group.matrix.column]
-        plain = np.bincount(group.matrix.row, whole, group.height) == 0
-        lower, upper = (
-            Coefficients(np.where(plain, side.scale, 0.0), np.where(plain, side.source, CONSTANT))
-            for side in (group.row_lower, group.row_upper)
+    # One binary of each row, since the others' values enter what it needs.
+    able = np.flatnonzero(binary[entries.col] & (2 * needed < np.abs(value)))
+    able = able[np.argsort(-np.abs(value[able]), kind="stable")]
+    rows, first = np.unique(entries.row[able], return_index=True)
+    chosen, data = able[first], entries.data.copy()
+    data[chosen] = np.sign(data[chosen]) * needed[chosen]
+    row_lower, row_upper = form.row_lower.copy(), form.row_upper.copy()
+    for sides in (row_lower, row_upper):
+        sides[rows] = np.where(
+            value[chosen] > 0, sides[rows] - entries.data[chosen] + data[chosen], sides[rows]
         )
-        matrix = group.matrix[~whole]
-        classes.append(replace(group, matrix=matrix, row_lower=lower, row_upper=upper))
-    return Scaling.of(compiled.with_classes(classes)).original_x(np.ones(compiled.columns))
+    matrix = sparse.csc_array((data, (entries.row, entries.col)), shape=entries.shape)
+    matrix.eliminate_zeros()
+    # The lowered rows are valid within the implied bounds, and may have been what implied them.
+    kept = np.isin(np.arange(len(lower)), entries.col[np.isin(entries.row, rows)]) & ~form.integer
+    return replace(
+        form, matrix=matrix, row_lower=row_lower, row_upper=row_upper,
+        lower=np.where(kept, lower, form.lower), upper=np.where(kept, upper, form.upper),
+    )  # fmt: skip
 
 
-def _largest(values: np.ndarray) -> np.ndarray:
-    return np.abs(values).max(axis=1, where=np.isfinite(values), initial=0)
+def _implied_bounds(form: ExtensiveForm) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds that every feasible plan obeys, from each row and the bounds of its other terms."""
+    entries = sparse.vstack([form.matrix, -form.matrix], format="coo")
+    side = np.append(form.row_lower, -form.row_upper)  # each row reads: terms >= side
+    row, column, value = entries.row, entries.col, entries.data
+    lower, upper = form.lower.copy(), form.upper.copy()
+    for _ in range(_PASSES):
+        most = _most_of_rest(row, value, lower[column], upper[column], len(side))
+        limit = (side[row] - _SAFETY * np.abs(side[row]) - most) / value
+        earlier = np.append(lower, upper)
+        np.maximum.at(lower, column[value > 0], limit[value > 0])
+        np.minimum.at(upper, column[value < 0], limit[value < 0])
+        if np.any(lower > upper):  # infeasible, which is for the solver to prove
+            return form.lower, form.upper
+        if np.allclose(earlier, np.append(lower, upper), rtol=1e-2):
+            break
+    return lower, upper
 
 
-def _integers(compiled: Compiled) -> list[np.ndarray]:
-    """By class, which of a node's variables and links are integers."""
-    whole = np.concatenate([np.repeat(group.integer, group.size) for group in compiled.classes])
-    return [whole[compiled.used_columns(index)[:, 0]] for index in range(len(compiled.classes))]
-
-
-def _binaries(compiled: Compiled) -> np.ndarray:
-    def of_class(group: NodeClass) -> np.ndarray:
-        widest = (group.values(group.upper) - group.values(group.lower)).max(axis=1)
-        return np.repeat(group.integer & (widest <= 1), group.size)
-
-    return np.concatenate([of_class(group) for group in compiled.classes])
+def _most_of_rest(
+    row: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, rows: int
+) -> np.ndarray:
+    """For each entry, the most that the other terms of its row can come to."""
+    with np.errstate(invalid="ignore"):
+        term = np.where(value == 0, 0.0, value * np.where(value > 0, upper, lower))
+    endless = np.isinf(term)
+    term[endless] = 0
+    rest = np.bincount(row, term + _SAFETY * np.abs(term), rows)[row] - term
+    return np.where(np.bincount(row, endless, rows)[row] > endless, np.inf, rest)

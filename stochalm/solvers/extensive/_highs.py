@@ -1,6 +1,10 @@
 """HiGHS as a back end: simplex or active set, IPX, HiPO, and branch and bound."""
 
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import highspy
@@ -9,9 +13,15 @@ from scipy import sparse
 
 from stochalm.algebra._extensive import ExtensiveForm
 from stochalm.solvers._outcome import Request
-from stochalm.solvers.extensive._answer import Answer
+from stochalm.solvers.extensive._answer import Answer, Report
 
 _TOLERANCE = 1e-9
+_MOST_ENTRIES_UNWATCHED = 2_000  # such a solve ends before anyone could want to interrupt it
+_CLAIMS: dict[Any, Any] = {
+    highspy.HighsModelStatus.kOptimal: "optimal",
+    highspy.HighsModelStatus.kInfeasible: "infeasible",
+    highspy.HighsModelStatus.kUnbounded: "unbounded",
+}
 
 
 class _QuietHighs(highspy.Highs):
@@ -22,17 +32,9 @@ class _QuietHighs(highspy.Highs):
 
 
 def solve(
-    form: ExtensiveForm,
-    algorithm: str,
-    request: Request,
-    report: Callable[[int, float, float], None],
-    *,
-    strict: bool = False,
+    form: ExtensiveForm, request: Request, report: Report, algorithm: str, **overrides: Any
 ) -> Answer:
-    """Solve by "simplex" (the active-set method for a QP), "ipx", "hipo" or "mip".
-
-    ``strict`` holds integers a hundred times nearer to whole numbers, which is slower.
-    """
+    """Solve by "simplex" (the active-set method for a QP), "ipx", "hipo" or "mip"."""
     limits = form.lower, form.upper, form.row_lower, form.row_upper
     if algorithm == "hipo" and not any(np.isfinite(limit).any() for limit in limits):
         return Answer("not run: HiPO can crash where there is no bound and no constraint")
@@ -48,31 +50,27 @@ def solve(
         options["parallel"] = "off"
     if algorithm == "mip":
         options |= {"mip_rel_gap": request.gap / 2, "mip_abs_gap": 0.0}
-        options |= {"primal_feasibility_tolerance": 1e-7}
-        options |= {"mip_feasibility_tolerance": 1e-9 if strict else 1e-7}
+        options |= {"primal_feasibility_tolerance": 1e-7, "mip_feasibility_tolerance": 1e-7}
     elif algorithm == "simplex" and form.hessian.nnz:
         # The active-set method can cycle.
         options |= {"solver": "qpasm", "qp_iteration_limit": 1000 + 20 * sum(form.matrix.shape)}
         options |= {"qp_regularization_value": 1e-10}
     else:
         options |= {"solver": algorithm, "ipm_iteration_limit": 300}
-    for name, value in options.items():
+    for name, value in (options | overrides).items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS refused the option {name} = {value}")
     if not _load(highs, form):
         return Answer("it refused the model, whose coefficients span too wide a range")
-    failures = _watch(highs, request, report) if request.callback else []
-    highs.run()
-    if failures:
-        raise failures[0]
+    is_long = request.callback or algorithm == "mip" or form.matrix.nnz > _MOST_ENTRIES_UNWATCHED
+    with _watched(highs, request, report) if is_long else nullcontext():
+        highs.run()
 
     status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
-    claims: dict[Any, Any] = {}
-    if algorithm == "mip" or (algorithm == "simplex" and not form.hessian.nnz):
-        claims = {
-            highspy.HighsModelStatus.kInfeasible: "infeasible",
-            highspy.HighsModelStatus.kUnbounded: "unbounded",
-        }
+    claim, ray = _CLAIMS.get(status), None
+    if algorithm == "simplex" and not form.hessian.nnz and claim in ("infeasible", "unbounded"):
+        _, has_ray, ray = highs.getDualRay() if claim == "infeasible" else highs.getPrimalRay()
+        ray = np.array(ray) if has_ray else None
     counts = (info.simplex_iteration_count, info.ipm_iteration_count, info.qp_iteration_count)
     return Answer(
         said=highs.modelStatusToString(status).lower(),
@@ -80,7 +78,8 @@ def solve(
         y=np.array(solution.row_dual) if solution.dual_valid and algorithm != "mip" else None,
         bound=info.mip_dual_bound if algorithm == "mip" else -np.inf,
         iterations=max(0, *counts),
-        claim=claims.get(status),
+        claim=claim,
+        ray=ray,
     )
 
 
@@ -97,23 +96,25 @@ def _load(highs: Any, form: ExtensiveForm) -> bool:
     return bool(status != highspy.HighsStatus.kError)
 
 
-def _watch(
-    highs: Any, request: Request, report: Callable[[int, float, float], None]
-) -> list[BaseException]:
-    """Pass iterations on to the callback. What it raises is kept, as it cannot cross HiGHS."""
+@contextmanager
+def _watched(highs: Any, request: Request, report: Report) -> Iterator[None]:
+    """Pass iterations on. What the callback or Ctrl-C raises is kept, as HiGHS would swallow it."""
     failures: list[BaseException] = []
     last: list[Any] = [None]
+
+    def guarded(function: Callable[..., Any], *arguments: Any) -> None:
+        try:
+            function(*arguments)
+        except BaseException as error:
+            failures.append(error)
 
     def watcher(read: Callable[[Any], tuple[int, float, float]], every: int) -> Any:
         def on_event(event: Any) -> None:
             iteration, objective, bound = read(event.data_out)
             if iteration >= 0 and last[0] != (state := (iteration // every, objective, bound)):
                 last[0] = state
-                try:
-                    report(iteration, objective, bound)
-                except BaseException as error:
-                    failures.append(error)
-            if failures or request.stopped:
+                guarded(report, iteration, objective, bound, None)
+            if failures or not request.seconds_left:
                 event.interrupt()
 
         return on_event
@@ -124,4 +125,21 @@ def _watch(
     highs.cbMipInterrupt += watcher(
         lambda out: (out.mip_node_count, out.mip_primal_bound, out.mip_dual_bound), 100
     )
-    return failures
+
+    def on_better_plan(event: Any) -> None:
+        out = event.data_out
+        figures = max(out.mip_node_count, 0), out.objective_function_value, out.mip_dual_bound
+        guarded(report, *figures, np.array(out.mip_solution))
+
+    highs.cbMipImprovingSolution += on_better_plan
+    is_main = threading.current_thread() is threading.main_thread()
+    handler = signal.getsignal(signal.SIGINT) if is_main else None
+    if callable(handler):
+        signal.signal(signal.SIGINT, partial(guarded, handler))
+    try:
+        yield
+    finally:
+        if callable(handler):
+            signal.signal(signal.SIGINT, handler)
+    if failures:
+        raise failures[0]

@@ -1,15 +1,17 @@
 """PIQP, a proximal interior-point method, as a back end."""
 
+from dataclasses import replace
+
 import numpy as np
 import piqp
 from scipy import sparse
 
 from stochalm.algebra._extensive import ExtensiveForm
 from stochalm.solvers._outcome import Request
-from stochalm.solvers.extensive._answer import Answer
+from stochalm.solvers.extensive._answer import Answer, Report
 
 
-def solve(form: ExtensiveForm, request: Request) -> Answer:
+def solve(form: ExtensiveForm, request: Request, _: Report) -> Answer:
     """Solve a continuous program. PIQP has no time limit, so it runs to its end."""
     equal = form.row_lower == form.row_upper
     ranged = ~equal & (np.isfinite(form.row_lower) | np.isfinite(form.row_upper))
@@ -36,4 +38,5 @@ def solve(form: ExtensiveForm, request: Request) -> Answer:
     y = np.zeros(len(equal))
     y[equal], y[ranged] = -result.y[: equal.sum()], result.z_l - result.z_u
     said = status.name.removeprefix("PIQP_").replace("_", " ").lower()
-    return Answer(said, np.array(result.x), y, iterations=result.info.iter)
+    answer = Answer(said, np.array(result.x), y, iterations=result.info.iter)
+    return replace(answer, claim="optimal") if said == "solved" else answer

@@ -17,7 +17,8 @@ from stochalm.errors import InputError, _suggestion
 from stochalm.solvers._audit import TOLERANCE, audit
 from stochalm.solvers._outcome import Outcome, Request
 from stochalm.solvers._scaling import Scaling
-from stochalm.solvers.extensive._method import BACK_ENDS, objective_factor
+from stochalm.solvers.extensive._attempt import objective_factor
+from stochalm.solvers.extensive._method import BACK_ENDS
 
 PREFIX = "pyomo:"
 
@@ -100,7 +101,7 @@ def solve_model(
 
     x, y = _values(compiled, model)
     y = None if y is None else y / (compiled.sign * factor * row_weights(compiled))
-    found = audit(scaling, x, None if compiled.nonlinear else y)
+    found = audit(scaling, x, None if compiled.nonlinear else y, TOLERANCE)
     if compiled.nonlinear:
         objective = compiled.sign * pyo.value(model.objective)
         violated = found.primal_fault or _violated_constraint(model)

@@ -4,9 +4,10 @@ mpi-sppy deals the bundles out to the ranks, averages the shared variables and u
 multipliers. A thin model holds only those variables; its bundle is solved from the arrays.
 """
 
-import contextlib
-import io
-from collections.abc import Sequence
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,41 @@ import pyomo.environ as pyo
 
 from stochalm.solvers._mpi import loading_mpi
 
-with loading_mpi(), contextlib.redirect_stdout(io.StringIO()):  # mpi-sppy prints on import
+_SILENCING = threading.RLock()
+
+
+class _WithoutThread:
+    """Standard output, but for what one thread writes."""
+
+    def __init__(self, stream: Any) -> None:
+        self.stream, self.thread = stream, threading.get_ident()
+
+    def write(self, text: str) -> int:
+        is_dropped = self.stream is None or threading.get_ident() == self.thread
+        return len(text) if is_dropped else self.stream.write(text)
+
+    def flush(self) -> None:
+        if self.stream is not None:
+            self.stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """mpi-sppy prints when it is imported and set up. The host's other threads must still print."""
+    with _SILENCING:
+        sys.stdout = own = _WithoutThread(sys.stdout)
+        try:
+            yield
+        finally:
+            own.thread = 0  # harmless from now on, should another thread put it back later
+            if sys.stdout is own:
+                sys.stdout = own.stream
+
+
+with loading_mpi(), _silenced():
     from mpisppy import MPI
     from mpisppy.phbase import PHBase
     from mpisppy.utils.sputils import attach_root_node
@@ -39,7 +74,7 @@ class Engine:
         if comm is None:
             comm = getattr(MPI, "COMM_SELF", MPI.COMM_WORLD)
         names = [str(number) for number in range(len(probabilities))]
-        with contextlib.redirect_stdout(io.StringIO()):
+        with _silenced():
             self._hedging = PHBase(options, names, thin_model, mpicomm=comm)
             self._hedging.PH_Prep()
         self._models = list(self._hedging.local_scenarios.values())

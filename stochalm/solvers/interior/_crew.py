@@ -19,6 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from stochalm._compiling import kernel
+from stochalm.errors import InputError
 
 _LOOKS = 20_000  # some milliseconds, after which a thread naps between looks
 _NAP_SECONDS = 2e-4
@@ -88,14 +89,20 @@ class Crew:
         """The other threads live within this."""
         numbers = range(1, len(self._results))
         threads = [threading.Thread(target=self._serve, args=(n,), daemon=True) for n in numbers]
-        for thread in threads:
-            thread.start()
         try:
+            for thread in threads:
+                try:
+                    thread.start()
+                except RuntimeError:
+                    raise InputError(
+                        f"the system does not let this process start {len(self._results)} threads; "
+                        "ask for fewer threads"
+                    ) from None
             yield
         finally:
             self._dismissed = True
             self._started[0] = np.iinfo(np.int64).max // 2
-            for thread in threads:
+            for thread in filter(threading.Thread.is_alive, threads):
                 thread.join()
 
     def _serve(self, number: int) -> None:

@@ -7,6 +7,7 @@ tree is the scenario tree, so rules may reach any number of stages back at no ex
 """
 
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from stochalm.algebra._compiled import Compiled, NodeClass
 from stochalm.solvers.interior._standard import StandardClass, standard_form
 
 Column = tuple[int, int]  # an ancestor's stage, and the variable there
+Watch = Callable[[int], None]  # hears of each column's entries in the factor, and may raise to stop
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Front:
         ]
 
 
-def analyse(compiled: Compiled) -> list[Front]:
+def analyse(compiled: Compiled, watch: Watch) -> list[Front]:
     """The front of each class."""
     from_children: list[set[tuple[Column, Column]]] = [set() for _ in compiled.classes]
     fronts = []
@@ -58,13 +60,13 @@ def analyse(compiled: Compiled) -> list[Front]:
         if index == compiled.top - 1:  # the top must make room for what any rank will send
             by_rank = compiled.peers.gather(from_children[: compiled.top])
             from_children = [set().union(*sent) for sent in zip(*by_rank, strict=True)]
-        fronts.append(_front(group, from_children[index]))
+        fronts.append(_front(group, from_children[index], watch))
         if group.parent >= 0:
             from_children[group.parent].update(fronts[-1].sent())
     return fronts[::-1]
 
 
-def _front(group: NodeClass, received: set[tuple[Column, Column]]) -> Front:
+def _front(group: NodeClass, received: set[tuple[Column, Column]], watch: Watch) -> Front:
     standard = standard_form(group)
     width, own = standard.width, standard.width + len(standard.right_side)
     links = [(stage, column) for stage, column in group.links.tolist()]
@@ -87,16 +89,16 @@ def _front(group: NodeClass, received: set[tuple[Column, Column]]) -> Front:
 
     # With the variables first, each half is a Cholesky factorisation, which needs no pivoting.
     order = [
-        *_eliminate(neighbours, range(width)),
-        *_eliminate(neighbours, range(width, own)),
+        *_eliminate(neighbours, range(width), watch),
+        *_eliminate(neighbours, range(width, own), watch),
         *range(own, len(neighbours)),
     ]
     position = np.argsort(order).astype(np.int64)
     place = position.tolist()
-    below = [
-        sorted(place[other] for other in neighbours[one] if place[other] > place[one])
-        for one in order
-    ]
+    below = []
+    for one in order:
+        watch(0)
+        below.append(sorted(place[other] for other in neighbours[one] if place[other] > place[one]))
     entries = {(min(place[a], place[b]), max(place[a], place[b])) for a, b in incoming}
     return Front(
         standard, group.stage, own, boundary, position[of_column], position[width:own], below,
@@ -104,7 +106,7 @@ def _front(group: NodeClass, received: set[tuple[Column, Column]]) -> Front:
     )  # fmt: skip
 
 
-def _eliminate(neighbours: list[set[int]], vertices: range) -> list[int]:
+def _eliminate(neighbours: list[set[int]], vertices: range, watch: Watch) -> list[int]:
     """Eliminate by minimum degree. Each vertex keeps the neighbours that it had at its turn."""
     queue = [(len(neighbours[vertex]), vertex) for vertex in vertices]
     heapq.heapify(queue)
@@ -116,6 +118,7 @@ def _eliminate(neighbours: list[set[int]], vertices: range) -> list[int]:
             continue
         order[vertex] = None
         adjacent = neighbours[vertex]
+        watch(len(adjacent))
         fills = not adjacent <= clique  # spares dense blocks a cubic cost
         clique = adjacent
         for other in adjacent:

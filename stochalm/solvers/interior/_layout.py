@@ -4,27 +4,70 @@ The top's tiles come first, and then each thread's subtrees. A thread leaves its
 in a copy of the top's mail of its own, as a rank does, so no two write to one place.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stochalm._memory import require_memory
+from stochalm._peers import ALONE
 from stochalm.algebra._compiled import Compiled
 from stochalm.algebra._parts import Workload, classes_above
-from stochalm.solvers.interior._fronts import analyse
+from stochalm.solvers._outcome import Request
+from stochalm.solvers.interior._fronts import Watch, analyse
 from stochalm.solvers.interior._plan import LANES, RECORDS, Plan, Tables
 
 _KINDS = ("vector", "bound", "data", "mail")
 MOST_STAGES_PASSED_ON = 200  # the work of a front grows with the square of these, or the cube
+# Entries of the factors. Planning one takes about as long as a general solver needs for four of
+# the program's own.
+_ENTRIES_ALWAYS_PLANNED, _PLANNED_FOR_AN_ENTRY = 100_000, 0.25
 
 
-def suits_tree_method(compiled: Compiled) -> bool:
-    """Whether enough nodes share each pattern to repay its analysis and to fill the lanes."""
+_MOST_PRESSURE = 1e3  # with more, the likely nodes reach rounding before the unlikely ones converge
+
+
+class _TooWide(Exception):
+    pass
+
+
+def objection_to_tree_method(compiled: Compiled, request: Request) -> str | None:
+    """Why the method would not repay its set-up, if so. Finding out takes a small part of that."""
     sizes = np.array([group.size for group in compiled.classes])
     entries = np.array([len(group.matrix) + len(group.quadratic) + 1 for group in compiled.classes])
     used, paid = compiled.peers.sum([sizes @ entries, LANES * (-(-sizes // LANES) @ entries)])
-    return bool(4 * used >= paid) and not passes_on_too_much(compiled)
+    if 4 * used < paid:
+        return "few of the nodes are alike"
+    if passes_on_too_much(compiled):
+        return "a row spans very many stages"
+    is_wide = _fills_too_much(compiled, used, request)
+    return "the nodes are wide" if compiled.peers.any(is_wide) else None
+
+
+def _fills_too_much(compiled: Compiled, entries: float, request: Request) -> bool:
+    """Whether planning the factor of one node of each class takes longer than a general solver."""
+    budget = max(_ENTRIES_ALWAYS_PLANNED, entries * _PLANNED_FOR_AN_ENTRY)
+    boundaries, dense = [0] * len(compiled.classes), 0.0
+    for index, group in reversed(list(enumerate(compiled.classes))):
+        boundaries[index] += len(group.links)
+        boundaries[max(group.parent, 0)] = max(boundaries[max(group.parent, 0)], boundaries[index])
+        dense += (group.width + 2 * group.height + boundaries[index]) ** 2 / 2
+    if dense <= budget:
+        return False
+
+    def spend(count: int) -> None:
+        nonlocal budget
+        budget -= count
+        # A column's entries make a dense triangle, all of which is yet to come.
+        if budget < count**2 / 2 or not request.seconds_left:
+            raise _TooWide
+
+    try:
+        analyse(replace(compiled, top=0, peers=ALONE), spend)
+    except _TooWide:
+        return True
+    return False
 
 
 def passes_on_too_much(compiled: Compiled) -> bool:
@@ -57,9 +100,9 @@ class _Run(NamedTuple):
 class Layout:
     """The plan for a program, and its tiles' data. ``spans`` has the tiles of each thread."""
 
-    def __init__(self, compiled: Compiled, threads: int) -> None:
-        self.compiled, self._fronts = compiled, analyse(compiled)
-        tables = Tables(compiled, self._fronts)
+    def __init__(self, compiled: Compiled, threads: int, watch: Watch) -> None:
+        self.compiled, self._fronts = compiled, analyse(compiled, watch)
+        tables = Tables(compiled, self._fronts, watch)
         self._sizes, self._runs = tables.sizes, _runs(compiled, threads)
         counts = [len(run.tiles) for run in self._runs]
         self._tiles = tiles = np.zeros(sum(counts), RECORDS["tiles"])
@@ -68,6 +111,10 @@ class Layout:
         for kind, starts in zip(_KINDS, (np.cumsum(sizes, axis=0) - sizes).T, strict=True):
             tiles[kind] = starts
         self.vector_slots, self.bound_slots, data_slots, self.mail_slots = sizes.sum(axis=0)
+        products = [sum(len(rows) ** 2 for rows in front.below) / 2 for front in self._fronts]
+        self.products = LANES * float(
+            np.sum(np.array(products)[tiles["front"]])
+        )  # in a factorisation
         self.widest_front = int(self._sizes[:, 0].max())
 
         ends = np.cumsum(np.bincount([run.thread + 1 for run in self._runs], counts, threads + 1))
@@ -96,6 +143,7 @@ class Layout:
         )
         lane_of = [np.zeros(group.size, dtype=np.int64) for group in compiled.classes]
         for number, run in enumerate(self._runs):
+            watch(0)
             group = compiled.classes[run.group]
             parent_lanes = lane_of[max(group.parent, 0)][group.parent_slot[run.members]]
             order = _lined_up(parent_lanes)
@@ -215,7 +263,9 @@ def _pressure(weight: np.ndarray, stage: int, stage_sizes: np.ndarray) -> np.nda
     take about half the iterations.
     """
     count = stage_sizes[stage]
-    return (weight * count) ** -0.75 * np.sqrt(count / stage_sizes.max())
+    return np.minimum((weight * count) ** -0.75, _MOST_PRESSURE) * np.sqrt(
+        count / stage_sizes.max()
+    )
 
 
 def _stage_sizes(compiled: Compiled) -> np.ndarray:

@@ -1,11 +1,17 @@
 """Iterate until the answer passes the check, or a proof shows that there is none."""
 
 import math
-from dataclasses import replace
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numba.core import event
 
 from stochalm._compiling import announcing_compilation
+from stochalm._peers import Stopped
 from stochalm.algebra._compiled import Compiled
 from stochalm.solvers import _diagnosis
 from stochalm.solvers._audit import Audit, audit
@@ -29,6 +35,7 @@ _RESIDUAL = 1e-8
 _MARGIN = 100  # the last iterations are cheap for the digits that they add
 _COLUMNS_PER_THREAD = 25_000  # with fewer, waking a thread costs what it saves
 _WARM_BARRIER = 1e-3
+_MOST_PRODUCTS_A_SECOND = 5e9  # of one thread
 
 
 def solve_along_tree(
@@ -44,29 +51,78 @@ def solve_along_tree(
             "along a path; keep a running sum in a pyo.Var, not a pyo.Expression."
         )
         return Outcome("failed", "tree", "stochalm", notes=(note,))
-    scaling = Scaling.of(compiled)
-    outcome, largest_dual = _attempts(scaling, 1.0, request, near, diagnose)
+    count = _Count()
+    try:
+        with compiled.peers.together(), _compiling_in_time(request):
+            request.require_time()
+            return _in_any_units(Scaling.of(compiled), request, near, diagnose, count)
+    except Stopped as stop:
+        return Outcome("limit", "tree", "stochalm", iterations=count.total, notes=(str(stop),))
+
+
+@dataclass
+class _Count:
+    """Iterations over all restarts, and those of them that came from a checkpoint."""
+
+    total: int = 0
+    resumed: int = 0
+
+
+class _Clock(event.Listener):
+    """Stops a compilation between two of numba's passes. Finished kernels stay in the cache."""
+
+    def __init__(self, request: Request) -> None:
+        self._request, self._thread = request, threading.get_ident()
+
+    def on_start(self, _: Any) -> None:
+        if threading.get_ident() == self._thread and not self._request.seconds_left:
+            raise _CompilationStopped
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+class _CompilationStopped(BaseException):
+    """No ``Exception``, which numba would take for a typing error."""
+
+
+@contextmanager
+def _compiling_in_time(request: Request) -> Iterator[None]:
+    try:
+        with event.install_listener("numba:run_pass", _Clock(request)):
+            yield
+    except _CompilationStopped:
+        raise Stopped(f"{request.limit_note} The kernels were still being compiled.") from None
+
+
+def _in_any_units(
+    scaling: Scaling, request: Request, near: Outcome | None, diagnose: bool, count: _Count
+) -> Outcome:
+    outcome, largest_dual = _attempts(scaling, 1.0, request, near, diagnose, count)
     if diagnose and outcome.status == "failed" and largest_dual > _HUGE_DUAL:
         # Scaling passes over penalties, and so misjudges the duals where a steep one is paid.
-        again = _attempts(scaling, _COST_SHRINKAGE, replace(request, checkpoint=None), None, False)
-        if again[0].status != "failed":
+        unsaved = replace(request, checkpoint=None)
+        again = _attempts(scaling, _COST_SHRINKAGE, unsaved, None, False, count)[0]
+        request.stopped |= unsaved.stopped
+        if again.status == "limit" and again.x is None:
+            again = replace(outcome, status="limit", notes=again.notes)
+        if again.status != "failed":
             note = "The tree method stalled, and started again with the objective in other units."
-            return replace(again[0], iterations=outcome.iterations + again[0].iterations).after(
-                note
-            )
-    return outcome
+            outcome = again.after(note)
+    return replace(outcome, iterations=count.total)
 
 
 def _attempts(
-    scaling: Scaling, shrinkage: float, request: Request, near: Outcome | None, diagnose: bool
-) -> tuple[Outcome, float]:
+    scaling: Scaling, shrinkage: float, request: Request, near: Outcome | None, diagnose: bool,
+    count: _Count,
+) -> tuple[Outcome, float]:  # fmt: skip
     """The outcome of the first settings that work, and the largest scaled dual of the last run."""
     compiled, units = scaling.compiled, replace(scaling, cost=scaling.cost * shrinkage)
     cores = compiled.peers.host[1]
     threads = request.threads or max(1, min(cores, compiled.columns // _COLUMNS_PER_THREAD))
-    layout = Layout(units.scaled(), threads)
+    layout = Layout(units.scaled(), threads, lambda _: request.require_time())
     with announcing_compilation(), sweeping(layout) as sweeps:
-        search = _Search(scaling, units, sweeps, request)
+        search = _Search(scaling, units, sweeps, request, count)
         start, resumed = search.earlier_point(near)
         if start and (outcome := search.run(*_SETTINGS[0], start)).status != "failed":
             return outcome.after(*resumed), search.largest_dual
@@ -75,7 +131,7 @@ def _attempts(
             outcome = search.run(*settings, None)
             if outcome.status != "failed":
                 break
-            if diagnose and number == 0 and outcome.bound is None:
+            if diagnose and number == 0 and not search.is_solvable:
                 inner = request.inner(_diagnosis.GAP)
                 verdict = _diagnosis.diagnose(
                     scaling,
@@ -95,9 +151,12 @@ def _attempts(
 class _Search:
     """Iterates in ``units``. Answers are checked with ``scaling``, whatever those are."""
 
-    def __init__(self, scaling: Scaling, units: Scaling, sweeps: Sweeps, request: Request) -> None:
+    def __init__(
+        self, scaling: Scaling, units: Scaling, sweeps: Sweeps, request: Request, count: _Count
+    ) -> None:
         self._scaling, self._units, self._sweeps, self._request = scaling, units, sweeps, request
-        self.largest_dual = 0.0
+        self.largest_dual, self.is_solvable = 0.0, False
+        self._plan: Audit | None = None
         compiled, self._peers = sweeps.layout.compiled, sweeps.peers
         self._offset = compiled.over_all_nodes(
             [np.sum(group.values(group.offset) * group.weight) for group in compiled.classes]
@@ -105,11 +164,11 @@ class _Search:
         self._checkpoint = request.checkpoint and Checkpoint(
             request.checkpoint, scaling.compiled, "tree"
         )
-        self._count = self._resumed_at = 0
+        self._count = count
 
     @property
     def blank(self) -> Outcome:
-        return Outcome("failed", "tree", "stochalm", iterations=self._count)
+        return Outcome("failed", "tree", "stochalm", iterations=self._count.total)
 
     def earlier_point(self, near: Outcome | None) -> tuple[Start | None, list[str]]:
         """Where the checkpoint left off, with a note that says so, or else the similar answer."""
@@ -120,12 +179,16 @@ class _Search:
         x, y = self._units.scaled_x(source.x), self._units.scaled_y(source.y)
         if saved is None:
             return Start(x, y, _WARM_BARRIER), []
-        self._count = self._resumed_at = saved.iteration
+        self._count.total = self._count.resumed = saved.iteration
         start = Start(x, y, max(saved.numbers.get("barrier", _WARM_BARRIER), 1e-14))
         return start, [f"Resumed from the checkpoint at iteration {saved.iteration}."]
 
     def run(self, regularisation: float, refinements: int, start: Start | None) -> Outcome:
         request, cost = self._request, self._units.cost
+        layout, count = self._sweeps.layout, self._count
+        # The start takes three factorisations, and none can be interrupted.
+        least_seconds = 3 * layout.products / len(layout.spans) / _MOST_PRODUCTS_A_SECOND
+        request.require_time(least_seconds if least_seconds > 1 else 0.0)
         iteration = Iteration(self._sweeps, regularisation, refinements, start)
         best, waited = np.full(3, np.inf), 0
         kept: tuple[np.ndarray, np.ndarray] | None = None
@@ -137,20 +200,21 @@ class _Search:
             if _has_diverged(measures):
                 break
             self.largest_dual = measures.largest_y
-            request.report("tree", self._count, objective / cost, (objective - distance) / cost)
+            request.report("tree", count.total, objective / cost, (objective - distance) / cost)
             size = max(abs(objective), cost * self._scaling.objective_floor)
             errors = np.array([distance, measures.primal_error, measures.dual_error])
             excess = errors / [size, 1, 1] / aims
-            stop = request.reason_to_stop(self._peers, self._count - self._resumed_at)
+            stop = request.reason_to_stop(self._peers, count.total - count.resumed)
             if self._checkpoint and (stop or excess.max() <= 1 or self._checkpoint.is_due()):
                 x, y = self._answer(iteration)
-                self._checkpoint.save(Snapshot(x, y, self._count, {"barrier": iteration.barrier}))
+                self._checkpoint.save(Snapshot(x, y, count.total, {"barrier": iteration.barrier}))
             if stop or excess.max() <= 1:
                 found = audit(self._scaling, *self._answer(iteration))
                 if found.fault(request.gap) is None:
                     return replace(found.into(self.blank), status="optimal")
+                self._keep(found)
                 if stop:
-                    return replace(found.into(self.blank), status="limit").after(stop)
+                    return replace(self._best, status="limit").after(stop)
                 aims /= 10
 
             improved = np.any((errors < 0.9 * best) & (excess > 1))
@@ -164,13 +228,25 @@ class _Search:
             if waited > (_PATIENCE if kept is None else 3):
                 break
             iteration.step()
-            self._count += 1
+            count.total += 1
         return self._stalled(audit(self._scaling, *(kept or self._answer(iteration))))
 
     def _stalled(self, found: Audit) -> Outcome:
         if (fault := found.fault(self._request.gap)) is None:
             return replace(found.into(self.blank), status="optimal")
-        return found.into(self.blank).after(f"The tree method stalled, and {fault}.")
+        self._keep(found)
+        return self._best.after(f"The tree method stalled, and {fault}.")
+
+    def _keep(self, found: Audit) -> None:
+        self.is_solvable |= found.is_feasible and found.bound is not None
+        if not found.primal_fault and (
+            self._plan is None or found.objective < self._plan.objective
+        ):
+            self._plan = found
+
+    @property
+    def _best(self) -> Outcome:
+        return self._plan.into(self.blank) if self._plan else self.blank
 
     def _answer(self, iteration: Iteration) -> tuple[np.ndarray, np.ndarray]:
         x, y = iteration.values_and_duals()

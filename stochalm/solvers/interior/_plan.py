@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochalm.algebra._compiled import Coefficients, Compiled
-from stochalm.solvers.interior._fronts import Front
+from stochalm.solvers.interior._fronts import Front, Watch
 
 LANES = 16
+_ROWS_AT_ONCE = 100_000
 
 
 def _record(integers: str, floats: str = "", kind: type = np.int32) -> np.dtype:
@@ -73,12 +74,20 @@ class Plan(NamedTuple):
 class Tables:
     """The tables of all classes' fronts. ``sizes`` has a tile's slots for each class."""
 
-    def __init__(self, compiled: Compiled, fronts: list[Front]) -> None:
-        self._compiled, self._fronts = compiled, fronts
+    def __init__(self, compiled: Compiled, fronts: list[Front], watch: Watch) -> None:
+        self._compiled, self._fronts, self._watch = compiled, fronts, watch
         self._mails = [_Mail(front) for front in fronts]
         self._tables: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
         self.sizes = np.array([self._add_front(index) for index in range(len(fronts))])
-        self.arrays = {name: np.array(self._tables[name], kind) for name, kind in RECORDS.items()}
+        self.arrays = {name: self._packed(name) for name in RECORDS}
+
+    def _packed(self, table: str) -> np.ndarray:
+        rows, kind = self._tables[table], RECORDS[table]
+        array = np.empty(len(rows), kind)
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            self._watch(0)
+            array[start : start + _ROWS_AT_ONCE] = rows[start : start + _ROWS_AT_ONCE]
+        return array
 
     def _extend(self, table: str, rows: Any) -> tuple[int, int]:
         start = len(self._tables[table])
@@ -128,6 +137,7 @@ class Tables:
 
         next_slot = 1 + len(front.standard.pool)
         for column, rows in enumerate(front.below):
+            self._watch(0)
             assembly, pivot, sending = sorted(given[column]), next_slot, (0, 0, 0, 0)
             stored = True
             if column >= front.own:
