@@ -88,10 +88,12 @@ def test_a_solver_that_crashes_leaves_its_caller_standing(isolated):
 
 
 def test_ctrl_c_passes_through_highs():
-    handler = signal.getsignal(signal.SIGINT)
-    with pytest.raises(KeyboardInterrupt):
-        shop(0, 1e2, False)[0].solve(callback=lambda _: signal.raise_signal(signal.SIGINT))
-    assert signal.getsignal(signal.SIGINT) is handler
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            shop(0, 1e2, False)[0].solve(callback=lambda _: signal.raise_signal(signal.SIGINT))
+    finally:
+        assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
 
 
 @pytest.mark.parametrize("method", ["tree", "ph"])

@@ -35,6 +35,7 @@ class Attempt:
         self._factor = objective_factor(scaling.compiled)
         self.form = ExtensiveForm.of(scaling.scaled(), self._factor)
         self.unit, self._iterations = self._factor * scaling.cost, 0
+        self._is_lost_in_rounding = False  # which no correction can mend
 
     @property
     def blank(self) -> Outcome:
@@ -74,6 +75,8 @@ class Attempt:
         outcome = first = self._judged(answer)
         for _ in range(_MOST_CORRECTIONS):
             if outcome.status != "failed" or answer.claim != "optimal" or answer.y is None:
+                break
+            if self._is_lost_in_rounding:
                 break
             answer = _precision.corrected(form, answer, self.solve)
             outcome = self._judged(answer)
@@ -117,6 +120,7 @@ class Attempt:
         if answer.claim == "infeasible" and self._is_ray(answer):
             return replace(self.blank, status="infeasible")
         found = None if answer.x is None else self.audited(answer.x, answer.y)
+        self._is_lost_in_rounding = bool(found and found.rounding > self._request.gap)
         if answer.claim == "unbounded" and found and found.is_feasible and self._is_ray(answer):
             return replace(self.blank, status="unbounded")
         return self.ended(answer, found)

@@ -3,11 +3,11 @@
 This is iterative refinement for linear programs (Gleixner, Steffy and Wolter, 2016). Around an
 answer (x, y), with reduced costs z and a slack s for each inequality, the *correction* is
 
-    minimise  D (z.dx + y.ds) + (D / P) dx.H.dx / 2    subject to the limits, moved to x, times P
+    minimise  D (z.dx + y.ds) + dx.H.dx / 2    subject to the limits, moved to x, times P
 
-P and D magnify what is still wrong until the back end sees it. The next answer is x + dx / P and
-y + dy / D. The correction has the program's own rays, so it also finds those of a small margin.
-Nothing here needs to be exact, since every answer is checked.
+P and D magnify what is still wrong until the back end sees it, and are equal for a quadratic
+program. The next answer is x + dx / P and y + dy / D. The correction has the program's own rays, so
+it also finds those of a small margin. Nothing here needs to be exact, since all is checked.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from stochalm.solvers.extensive._answer import Answer
 Solve = Callable[[ExtensiveForm], Answer]
 
 _NOISE = EXACT / 10
+_FAR = 1e-3  # in scaled units; no correction of a quadratic program goes so far
 _STEEPEST = 1e6  # a larger reduced cost holds its variable at its bound no better
 _MOST_MAGNIFIED = 1e4  # in a round; interior-point methods stall on more
 
@@ -49,20 +50,27 @@ def corrected(form: ExtensiveForm, answer: Answer, solve: Solve) -> Answer:
     room = np.where(cost > 0, -lower, upper)
     error = np.max(np.abs(cost) * np.clip(primal * room, 0, 1), initial=0)
     dual = max(1 / error, 1.0) if error > 1e-250 else 1.0
+    if form.hessian.nnz:
+        # Values and reduced costs move together. Only interior-point methods take such a program,
+        # and they get no further unless they are told which limits bind.
+        primal = dual = _MOST_MAGNIFIED
+        is_held = np.abs(cost) > _MOST_MAGNIFIED * room
+        held_at, cost = np.where(cost > 0, lower, upper), np.where(is_held, 0, cost)
+        lower = np.where(is_held, held_at, np.where(lower < -_FAR, -np.inf, lower))
+        upper = np.where(is_held, held_at, np.where(upper > _FAR, np.inf, upper))
 
     slacks = -sparse.eye_array(len(y), format="csc")[:, loose]
-    hessian = sparse.csc_array(form.hessian * (dual / primal))
+    hessian = form.hessian.copy()
     hessian.resize((len(cost), len(cost)))
     correction = ExtensiveForm(
         0.0, np.clip(dual * cost, -_STEEPEST, _STEEPEST), hessian,
         sparse.hstack([form.matrix, slacks], format="csc"), primal * sides, primal * sides,
         primal * lower, primal * upper, np.zeros(len(cost), dtype=bool),
     )  # fmt: skip
-    unit = 1 / np.sqrt(np.maximum(hessian.diagonal(), 1))
-    step = solve(correction.rescaled(unit, np.ones(len(y)), 1.0))
+    step = solve(correction)
     return replace(
         step,
-        x=x if step.x is None or step.claim != "optimal" else x + (unit * step.x)[:width] / primal,
+        x=x if step.x is None or step.claim != "optimal" else x + step.x[:width] / primal,
         y=y if step.y is None or step.claim != "optimal" else y + step.y / dual,
         ray=step.ray[:width] if step.claim == "unbounded" and step.ray is not None else step.ray,
     )

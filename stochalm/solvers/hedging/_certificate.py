@@ -19,6 +19,10 @@ from stochalm.solvers.hedging._bundles import Bundle, Cut
 Solved = list[Outcome | None]  # for each of this rank's bundles; None for an empty one
 
 
+def _rank(plan: Audit) -> tuple[bool, float]:
+    return not plan.is_feasible, plan.objective
+
+
 class BundleSolver:
     """Solves this rank's bundles, each from where its last program of the same kind ended."""
 
@@ -61,6 +65,7 @@ class Certificate:
         self._dust = scaling.original_x(np.full(cut.share.columns, 1e-8))[: cut.top_columns]
         self._tried: set[bytes] = set()
         self.policy: Audit | None = None
+        self.nearly_optimal: Audit | None = None  # it would pass the check at a solver's tolerance
         self.bound = -np.inf
         self._duals: np.ndarray | None = None
 
@@ -119,6 +124,10 @@ class Certificate:
                 ),
             )
         found = self.consider(self._joined(solved, "x", self.mean(self.tops(solved))), y)
+        if not found.primal_fault and found.windfall <= self._gap / 100 and y is not None:
+            rough = audit(self._scaling, found.x, y, TOLERANCE)
+            if not (rough.fault(self._gap) and rough.with_bound(self.bound).fault(self._gap)):
+                self.nearly_optimal = rough
         if found.bound is not None and not found.primal_fault:
             self.bound = max(self.bound, found.bound)
         if self.policy is not None:
@@ -148,7 +157,7 @@ class Certificate:
         found = audit(self._scaling, x, y)
         # Violations within the tolerance must not pass for a gain that is not within the gap.
         sound = not found.primal_fault and found.windfall <= self._gap / 100
-        if sound and found.objective < self.objective:
+        if sound and (self.policy is None or _rank(found) < _rank(self.policy)):
             self.policy = found
         return found
 

@@ -24,6 +24,7 @@ from stochalm.solvers.hedging._certificate import BundleSolver, Certificate, Sol
 
 _MOST_ITERATIONS = 2000
 _ITERATIONS_BEFORE_DIAGNOSIS = 30
+_PATIENCE_WHEN_NEARLY_OPTIMAL = 10  # iterations
 _INTEGER_PATIENCE = 15  # iterations in which the gap does not shrink
 _INTEGER_GAP_NOTE = 'The gap has stopped shrinking, as it may with integers; "ef" can close it.'
 _RHO_RANGE = (1e-7, 1e7)
@@ -74,7 +75,7 @@ class _Hedging:
         if stuck and stuck.status == "infeasible":
             return self._end("infeasible", *stuck.notes)
 
-        anderson = Anderson(self._peers)
+        anderson, waited = Anderson(self._peers), 0
         epoch, narrowest, narrowed_at = self._now, np.inf, first
         while True:
             if stuck or self._now.number >= 0:
@@ -115,6 +116,9 @@ class _Hedging:
                 self._save()
             if proven or stop:
                 return self._end("optimal") if proven else self._end("limit", str(stop))
+            waited += certificate.nearly_optimal is not None
+            if waited == _PATIENCE_WHEN_NEARLY_OPTIMAL and (finished := self._finished()):
+                return finished
             unsure = number - first == _ITERATIONS_BEFORE_DIAGNOSIS and not np.isfinite(distance)
             if unsure and (verdict := self._diagnose()):
                 return self._end(*verdict)
@@ -224,18 +228,37 @@ class _Hedging:
         x, y = (None, None) if policy is None else (policy.x, policy.y)
         self._checkpoint.save(Snapshot(x, y, now.number, numbers, arrays))
 
+    def _solve_whole(self, program: Compiled, gap: float, near: Outcome | None = None) -> Outcome:
+        request = self._request.inner(gap)
+        if self._peers.size == 1:
+            return solve_repeatedly(program, None, request, near)
+        from stochalm.solvers.interior._method import solve_along_tree
+
+        return solve_along_tree(program, request, near, diagnose=near is not None)
+
+    def _finished(self) -> Outcome | None:
+        """Bundles agree only in the limit, where a free variable or a tight row needs exactness."""
+        near = self._certificate.nearly_optimal
+        assert near is not None
+        whole = self._solve_whole(
+            self._cut.share, self._request.gap, near.into(Outcome("limit", "ph", ""))
+        )
+        note = (
+            f"The bundles agree to 1e-6, and the last digits come from a solve by {whole.method}."
+        )
+        if whole.status == "optimal" and whole.x is not None and whole.bound is not None:
+            self._certificate.consider(whole.x, whole.y)
+            self._certificate.bound = max(self._certificate.bound, whole.bound)
+            return self._end("optimal", note) if self._certificate.is_proof() else None
+        is_proven = whole.status in ("infeasible", "unbounded")
+        return self._end(whole.status, *whole.notes) if is_proven else None
+
     def _diagnose(self) -> _diagnosis.Verdict | None:
         """Bundles cannot show that they will never agree, so that is asked of the whole."""
-        share, request = self._cut.share, self._request.inner(_diagnosis.GAP)
-
-        def solve(program: Compiled) -> Outcome:
-            if self._peers.size == 1:
-                return solve_repeatedly(program, None, request)
-            from stochalm.solvers.interior._method import solve_along_tree
-
-            return solve_along_tree(program, request, diagnose=False)
-
-        verdict = _diagnosis.diagnose(Scaling.of(share.relaxation()), solve)
+        verdict = _diagnosis.diagnose(
+            Scaling.of(self._cut.share.relaxation()),
+            lambda lp: self._solve_whole(lp, _diagnosis.GAP),
+        )
         # An integer program with an unbounded relaxation may still have no solution at all.
         unsure = self._is_integer and self._certificate.policy is None
         return None if verdict and verdict[0] == "unbounded" and unsure else verdict
