@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from stochalm import read_smps
+from stochalm.program import problem_of
 
 CHOICES = {
     "`tree`": {"method": "tree"},
@@ -36,7 +37,7 @@ def choosing():
     ]
     for row in csv.DictReader((folder / "answers.csv").read_text().splitlines()):
         program = read_smps(*(folder / row[kind] for kind in ("core", "time", "stoch")))
-        if program.columns < 8000 or program._compiled.is_integer:
+        if program.columns < 8000 or problem_of(program).compiled.is_integer:
             continue
         auto, chosen = _seconds(program, None)
         times = [_seconds(program, 3, **options)[0] for options in CHOICES.values()]

@@ -43,16 +43,16 @@ def study_and_recipe(name, branching):
 
 
 def along_tree(world, branching):
-    from stochalm._peers import Peers
     from stochalm.bench._memory import peak_mb, start_peak
+    from stochalm.parallel._rank_group import RankGroup
 
     study, recipe = study_and_recipe("innoalm-sound", branching)
     study.program(recipe.replace(branching=[6, 5]).generate()).solve("tree")
     warmed_up("tree", None, world)
 
-    # A solve makes its own Peers, so they are noted as they are made.
-    made, traffic, initialise = [], [], Peers.__init__
-    Peers.__init__ = lambda self, comm=None: made.append(self) or initialise(self, comm)
+    # A solve makes its own RankGroup, so they are noted as they are made.
+    made, traffic, initialise = [], [], RankGroup.__init__
+    RankGroup.__init__ = lambda self, comm=None: made.append(self) or initialise(self, comm)
 
     def count(progress):
         traffic.append((sum(p.exchanges for p in made), sum(p.bytes_reduced for p in made)))
@@ -125,7 +125,7 @@ def plain_hedging(world, branching, optimum, cap):
 
 def measured(ranks, work, *arguments, cap=math.inf):
     """The last figures that the work tells, on so many ranks."""
-    from stochalm._launcher import launcher
+    from stochalm.base._launcher import launcher
 
     job = json.dumps([work.__name__, *arguments])
     command = [launcher(), "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__, "--job", job]

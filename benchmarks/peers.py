@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochalm.algebra._extensive import ExtensiveForm
-from stochalm.solvers._scaling import Scaling
-from stochalm.solvers.extensive._attempt import objective_factor
+from stochalm.algebra.form._extensive import ExtensiveForm
+from stochalm.algebra.form._scaling import Scaling
+from stochalm.methods.extensive._attempt import objective_factor
+from stochalm.program import problem_of
 
 ACCURACY = 1e-6
 
@@ -26,7 +27,7 @@ class Run(NamedTuple):
 
 
 def highs(form, **options):
-    from stochalm.solvers.extensive._highs import _load, _QuietHighs
+    from stochalm.backends._highs import _load, _QuietHighs
 
     solver = _QuietHighs()
     for name, value in {
@@ -131,7 +132,7 @@ def _capped(solve, options, form, cap):
 
 def time_peer(name, program, optimum, cap, settings=None):
     """The peer's best time to a feasible point within ``ACCURACY`` of the optimum."""
-    compiled, (solve, all_settings) = program._compiled, PEERS[name]
+    compiled, (solve, all_settings) = problem_of(program).compiled, PEERS[name]
     scaling, best = Scaling.of(compiled), Run(None)
     for setting in settings or all_settings:
         factor = objective_factor(compiled) ** setting.power

@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.speed import builder, ours
 from stochalm.bench._memory import MB, peak_mb
-from stochalm.solvers.interior._plan import LANES
-from stochalm.solvers.interior._sweeps import Sweeps
+from stochalm.methods.interior._sweeps import Sweeps
+from stochalm.methods.interior._tables import LANES
 
 BRANCHINGS = [[100, 5, 5, 2, 2], [100, 10, 10, 10, 10], [100, 50, 20, 10, 10]]
 

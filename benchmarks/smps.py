@@ -15,8 +15,9 @@ import highspy
 import numpy as np
 
 import stochalm
-from stochalm.algebra._extensive import ExtensiveForm
-from stochalm.solvers.extensive._highs import _QuietHighs
+from stochalm.algebra.form._extensive import ExtensiveForm
+from stochalm.backends._highs import _QuietHighs
+from stochalm.program import problem_of
 
 ITEMS = 20
 
@@ -41,7 +42,7 @@ def highs_seconds(program):
 
 
 def highs_model(program):
-    form, model = ExtensiveForm.of(program._compiled), highspy.HighsLp()
+    form, model = ExtensiveForm.of(problem_of(program).compiled), highspy.HighsLp()
     model.num_row_, model.num_col_ = form.matrix.shape
     model.col_cost_, model.col_lower_, model.col_upper_ = form.cost, form.lower, form.upper
     model.row_lower_, model.row_upper_ = form.row_lower, form.row_upper

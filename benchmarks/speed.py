@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks.peers import PEERS, time_peer
 from stochalm.formats import read_recipe, read_study
+from stochalm.program import problem_of
 
 ROOT = Path(__file__).parent.parent
 SEGMENTS = {"breakpoints": [0, 2, 5, 10, 15, 20, 30, 45, 60, 100]}
@@ -45,7 +46,11 @@ def ours(build):
 
 def _contenders(case, program):
     """The peers' settings to run. On the largest case, those that lead on its bundled tree."""
-    names = [name for name in PEERS if name != "HiGHS IPX" or not program._compiled.is_quadratic]
+    names = [
+        name
+        for name in PEERS
+        if name != "HiGHS IPX" or not problem_of(program).compiled.is_quadratic
+    ]
     if program.columns < 2_000_000:
         return dict.fromkeys(names)
     small, result = ours(builder(case[0], None, case[2]))

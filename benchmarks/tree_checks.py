@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from stochalm import Tree, trees
-from stochalm.trees._arbitrage import arbitrage_warning
+from stochalm.trees.check._arbitrage import arbitrage_warning
 
 SAMPLE = 100
 

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from stochalm._display import Displayed, View
-from stochalm.errors import _counted
+from stochalm.base import Displayed, View, counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +15,7 @@ __all__ = ["Findings"]
 
 
 @dataclass(frozen=True, eq=False)
-class _Chart:
+class Chart:
     """What a report draws: the frame's index runs along x, and each column is a series.
 
     ``stack`` piles the columns up as bars. The columns of a ``fan`` are rising quantiles, an odd
@@ -42,11 +41,11 @@ class Findings(Displayed):
     figures: Mapping[str, float | int | bool | str | None] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    _charts: tuple[_Chart, ...] = ()
+    _charts: tuple[Chart, ...] = ()
     _parts: tuple[Findings, ...] = ()  # of which these were put together; a report keeps them apart
 
     def __repr__(self) -> str:
-        figures, tables = _counted(len(self.figures), "figure"), _counted(len(self.tables), "table")
+        figures, tables = counted(len(self.figures), "figure"), counted(len(self.tables), "table")
         return f"<Findings: {self.title}; {figures}, {tables}>"
 
     def _view(self) -> View:

@@ -15,32 +15,22 @@ from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
-from stochalm._display import Displayed, View, listed
-from stochalm._memory import require_memory
-from stochalm._peers import Peers
-from stochalm.algebra import _export
-from stochalm.algebra._as_rule import CompiledRule
-from stochalm.algebra._compile import compile_rule
-from stochalm.algebra._compiled import Compiled
-from stochalm.algebra._convexity import NonConvex
-from stochalm.algebra._footprint import pyomo_bytes
-from stochalm.algebra._node import Node
-from stochalm.algebra._outside import Outside
-from stochalm.algebra._trace import Trace
-from stochalm.errors import InputError, _counted, _quoted
-from stochalm.result import Result
-from stochalm.solvers import _dispatch
-from stochalm.solvers._outcome import Outcome, Progress, Request
-from stochalm.trees._columns import is_number
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.algebra.export import CompiledRule, mpisppy_arguments, whole_model
+from stochalm.algebra.form import Compiled, NonConvex, pyomo_bytes
+from stochalm.algebra.tracing import Node, Outside, Trace, compile_rule
+from stochalm.base import Displayed, View, counted, listed, quoted, require_memory
+from stochalm.errors import InputError
+from stochalm.methods import DEFAULT_GAPS, Checked, Progress, Run, require_method, solve
+from stochalm.methods.extensive import BACK_ENDS
+from stochalm.parallel import ranks_of
+from stochalm.result import Result, Solution, solution_of
+from stochalm.trees import Tree, as_tree, is_number, part_of
 
 if TYPE_CHECKING:
     import networkx as nx
     import pyomo.environ as pyo
 
-    from stochalm.risk._constraints import Constraint
-    from stochalm.risk._measures import Measure
-    from stochalm.risk._terms import Terms
+    from stochalm.risk import Constraint, Measure, Terms
 
 __all__ = ["MpisppyProblem", "Node", "Program", "Progress"]
 
@@ -60,6 +50,11 @@ class _Built(NamedTuple):
     compiled: Compiled  # what is solved
     rows: int
     columns: int
+    terms: Terms | None = None
+
+    @property
+    def is_risk_neutral(self) -> bool:
+        return self.compiled is self.plain
 
 
 class Program(Displayed):
@@ -91,7 +86,7 @@ class Program(Displayed):
         constraints: Iterable[Constraint] = (),
     ) -> None:
         if sense not in _SIGNS:
-            raise InputError(f'the sense is {_quoted(sense)}; give "min" or "max"')
+            raise InputError(f'the sense is {quoted(sense)}; give "min" or "max"')
         try:
             inspect.signature(rule).bind(None, None, None)
         except TypeError:
@@ -116,20 +111,20 @@ class Program(Displayed):
         traces, outside = self._traces, self._outside
         if outside is None or outside.is_outdated():
             traces, outside = [], Outside(self._rule)
-        with Peers(tree._share and tree._share.comm).together():
+        with ranks_of(part_of(tree)).together():
             self._apply_terms(compile_rule(tree, self._rule, _SIGNS[self._sense], traces, outside))
         self._traces, self._outside, self._is_stale = traces, outside, False
         self._build_seconds = time.perf_counter() - started
 
     def _apply_terms(self, plain: Compiled) -> None:
-        share = plain.tree._share
-        peers = Peers(share and share.comm)
-        with peers.together():
+        share = part_of(plain.tree)
+        ranks = ranks_of(share)
+        with ranks.together():
             compiled = self._terms.applied(plain) if self._terms else plain
-            own, classes = replace(compiled, peers=peers), compiled.classes
+            own, classes = replace(compiled, ranks=ranks), compiled.classes
             rows = int(own.over_all_nodes([group.size * group.height for group in classes]))
             columns = int(own.over_all_nodes([group.size * group.width for group in classes]))
-        self._built = _Built(plain, compiled, rows, columns)
+        self._built = _Built(plain, compiled, rows, columns, self._terms)
 
     def _current(self) -> _Built:
         """The program, built again if a component outside the rule has changed."""
@@ -256,30 +251,32 @@ class Program(Displayed):
             rho: a fixed penalty for ``ph``, in the objective's units per squared variable.
             bundles: how many parts ``ph`` cuts the tree into; each rank gets as many.
         """
-        _dispatch.require_method(method)
+        require_method(method)
         if self._terms:
             self._terms.require_fit(method)
         if gap is not None and not (is_number(gap) and 0 < gap < 1):
-            raise InputError(f"the gap is {_quoted(gap)}; give a fraction above 0, such as 1e-6")
+            raise InputError(f"the gap is {quoted(gap)}; give a fraction above 0, such as 1e-6")
         if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
-            raise InputError(f"the time limit is {_quoted(time_limit)}; give seconds above 0")
+            raise InputError(f"the time limit is {quoted(time_limit)}; give seconds above 0")
         if rho is not None and not (is_number(rho) and 0 < rho < math.inf):
-            raise InputError(f"rho is {_quoted(rho)}; give a number above 0, or leave it out")
+            raise InputError(f"rho is {quoted(rho)}; give a number above 0, or leave it out")
         counts = {"max_iterations": max_iterations, "threads": threads, "bundles": bundles}
         for name, count in counts.items():
             if count is not None and not (isinstance(count, numbers.Integral) and count > 0):
-                raise InputError(f"{name} is {_quoted(count)}; give a whole number from 1 up")
-        request = Request(
-            gap or _dispatch.DEFAULT_GAPS[method], time_limit or math.inf, callback,
+                raise InputError(f"{name} is {quoted(count)}; give a whole number from 1 up")
+        run = Run(
+            gap or DEFAULT_GAPS[method], time_limit or math.inf, callback,
             self._compiled.sign, threads, max_iterations,
             None if checkpoint is None else Path(checkpoint), rho, bundles,
         )  # fmt: skip
         compiled = self._compiled  # once, since a callback may change a Param
-        outcome = _solve_despite_rounding(compiled, self.to_pyomo, method, solver, request, comm)
-        seconds = {"build": self._build_seconds, "solve": time.perf_counter() - request.started}
-        result = Result(compiled, outcome, seconds)
+        outcome = _solve_despite_rounding(compiled, self.to_pyomo, method, solver, run, comm)
+        seconds = {"build": self._build_seconds, "solve": time.perf_counter() - run.started}
+        result = Result(Solution(compiled, outcome, seconds))
         if self._terms:
-            result._outcome = replace(outcome, notes=(*outcome.notes, *self._terms.notes(result)))
+            solution_of(result).outcome = replace(
+                outcome, notes=(*outcome.notes, *self._terms.notes(result))
+            )
         return result
 
     def to_pyomo(self) -> pyo.ConcreteModel:
@@ -291,18 +288,18 @@ class Program(Displayed):
         )
         rule, sign = self._full_rule, self._compiled.sign
         with self._outside.running_rule() if self._outside else nullcontext():
-            return _export.whole_model(self.tree, rule, sign)
+            return whole_model(self.tree, rule, sign)
 
     def to_mpisppy(self) -> MpisppyProblem:
         """Scenario names, a scenario creator and node names, for any mpi-sppy algorithm."""
-        return MpisppyProblem(*_export.mpisppy_arguments(self._whole(), self._full_rule))
+        return MpisppyProblem(*mpisppy_arguments(self._whole(), self._full_rule))
 
     @property
     def _full_rule(self) -> Callable[[Any, Node, Any], Any]:
         return self._rule if self._is_risk_neutral else CompiledRule(self._compiled, self._rule)
 
     def _whole(self) -> Compiled:
-        if self.tree._share:
+        if part_of(self.tree):
             raise InputError(
                 "this rank holds only its share of the tree, but the whole is needed here; "
                 "generate the tree without comm"
@@ -311,8 +308,8 @@ class Program(Displayed):
 
     def __repr__(self) -> str:
         return (
-            f"<Program: {self._sense}, {_counted(len(self.tree), 'node')}, "
-            f"{_counted(self.rows, 'row')}, {_counted(self.columns, 'column')}>"
+            f"<Program: {self._sense}, {counted(len(self.tree), 'node')}, "
+            f"{counted(self.rows, 'row')}, {counted(self.columns, 'column')}>"
         )
 
     def _view(self) -> View:
@@ -335,28 +332,28 @@ def _solve_despite_rounding(
     to_pyomo: Callable[[], Any],
     method: str,
     solver: Any,
-    request: Request,
+    run: Run,
     comm: Any,
-) -> Outcome:
+) -> Checked:
     """Solve, and take an objective that is nearly convex if the difference is within the gap."""
     try:
-        return _dispatch.solve(compiled, to_pyomo, method, solver, request, comm)
+        return solve(compiled, to_pyomo, method, solver, run, comm)
     except NonConvex as refusal:
-        from stochalm.algebra._underestimate import Underestimate
+        from stochalm.algebra.form import Underestimate
 
         # A Pyomo solver would get the rule's own terms.
-        is_ours = solver is None or solver in _dispatch.BACK_ENDS
+        is_ours = solver is None or solver in BACK_ENDS
         if not is_ours or (below := Underestimate.of(compiled)) is None:
             raise
-        closer = replace(request, gap=request.gap / 4)
-        outcome = _dispatch.solve(below.compiled, to_pyomo, method, solver, closer, comm)
+        closer = replace(run, gap=run.gap / 4)
+        outcome = solve(below.compiled, to_pyomo, method, solver, closer, comm)
         if outcome.x is None or outcome.objective is None:
             return outcome
         more = below.shortfall(outcome.x)
         objective, gap = outcome.objective + more, outcome.gap
         if gap is not None and more > 0:
             gap += more / abs(objective) if objective else math.inf
-        if outcome.status == "optimal" and (gap is None or gap > request.gap):
+        if outcome.status == "optimal" and (gap is None or gap > run.gap):
             raise refusal from None
         return replace(outcome, objective=objective, gap=gap).after(
             "The objective misses convexity by an eigenvalue of the size of a rounding error. A "
@@ -365,9 +362,13 @@ def _solve_despite_rounding(
         )
 
 
+def problem_of(program: Program) -> _Built:
+    return program._current()
+
+
 def _terms_of(risk: Any, constraints: Any) -> Terms | None:
     if risk is None and isinstance(constraints, list | tuple) and not constraints:
         return None
-    from stochalm.risk._terms import Terms  # brings pydantic, which a plain program does not need
+    from stochalm.risk import Terms  # brings pydantic, which a plain program does not need
 
     return Terms.checked(risk, constraints)

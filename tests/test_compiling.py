@@ -9,7 +9,7 @@ import pytest
 from tests.support import REPOSITORY
 
 KERNELS = """
-from stochalm._compiling import Kernel
+from stochalm.base._compiling import Kernel
 from helper import FACTOR
 
 @Kernel

@@ -24,8 +24,8 @@ import typer
 import stochalm
 from stochalm.cli._app import app
 from stochalm.formats import read_recipe
-from stochalm.formats._bundled import bundled_studies, command_for
-from stochalm.formats._study_file import _Keys
+from stochalm.studies._bundled import bundled_studies, command_for
+from stochalm.studies._file import _Keys
 from tests import manual
 from tests.cli.running import reports_left_blank, stochalm_here
 from tests.manual import PAGES, README, blocks_of, name_of, prose_of, text_of

@@ -11,8 +11,9 @@ import psutil
 import pyomo.environ as pyo
 import pytest
 
-from stochalm import InputError, Program, Tree, _limits, _memory, policies, trees
+from stochalm import InputError, Program, Tree, policies, trees
 from stochalm.analysis import stability
+from stochalm.base import _limits, _memory
 from stochalm.trees.markets import Normal
 from tests.cli.running import stochalm_here
 from tests.examples import farmer

@@ -1,10 +1,35 @@
-from ._bank import Bank as Bank
-from ._cash_flows import CashFlows as CashFlows
-from ._cash_flows import YieldCurve as YieldCurve
-from ._continuous_ullig import ContinuousULLIG as ContinuousULLIG
-from ._life_table import LifeTable as LifeTable
-from ._members import Members as Members
+from ._cash_flows import (
+    SAME_TIME as SAME_TIME,
+    CashFlows as CashFlows,
+    YieldCurve as YieldCurve,
+    as_curve as as_curve,
+)
+from ._life_table import (
+    Age as Age,
+    DeathProbability as DeathProbability,
+    LifeTable as LifeTable,
+    Makeham as Makeham,
+    Sex as Sex,
+)
+from ._members import (
+    COLUMNS as COLUMNS,
+    OLDEST as OLDEST,
+    RANGES as RANGES,
+    SEXES as SEXES,
+    STATUSES as STATUSES,
+    Members as Members,
+)
+from ._moved._bank import Bank as Bank
+from ._moved._solvenswiss import Solvenswiss as Solvenswiss
+from ._moved._swiss import SwissPlan as SwissPlan
+from ._moved._uk_pension import UKPension as UKPension
+from ._moved._ullig import ContinuousULLIG as ContinuousULLIG
 from ._pension_plan import PensionPlan as PensionPlan
-from ._solvenswiss import Solvenswiss as Solvenswiss
-from ._swiss_plan import SwissPlan as SwissPlan
-from ._uk_pension import UKPension as UKPension
+from ._plan import (
+    Plan as Plan,
+    RetirementAge as RetirementAge,
+    at_ages as at_ages,
+    by_age as by_age,
+    cohorts as cohorts,
+)
+from ._population import STATES as STATES, Population as Population

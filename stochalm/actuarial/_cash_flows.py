@@ -8,8 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm._parameters import ParameterError
-from stochalm.errors import _quoted
+from stochalm.base import ParameterError, quoted
 
 SAME_TIME = 1e-9  # years
 
@@ -70,7 +69,7 @@ class YieldCurve:
         _one_for_each(self.rates, len(self.maturities), "rates", "maturity")
         if self.compounding not in ("annual", "continuous"):
             raise ParameterError(
-                f'{_quoted(self.compounding)} is unknown; give "annual" or "continuous"',
+                f'{quoted(self.compounding)} is unknown; give "annual" or "continuous"',
                 ("compounding",),
             )
 

@@ -8,9 +8,8 @@ import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
-from stochalm._parameters import Amount, Number, ParameterError, Parameters, Share
 from stochalm.actuarial._cash_flows import CashFlows, YieldCurve
-from stochalm.errors import _quoted
+from stochalm.base import Amount, Number, ParameterError, Parameters, Share, quoted
 
 # A table that stops sooner, with survivors, is an excerpt: it would cut life annuities short.
 _EARLIEST_END = 99
@@ -165,8 +164,8 @@ class LifeTable(Parameters):
     def _column(self, sex: Sex) -> tuple[float, ...]:
         by_sex = {"male": self.male, "female": self.female}
         if not by_sex.get(sex):
-            known = " or ".join(_quoted(name) for name, column in by_sex.items() if column)
-            raise ParameterError(f"the life table has no {_quoted(sex)}; give {known}", ("sex",))
+            known = " or ".join(quoted(name) for name, column in by_sex.items() if column)
+            raise ParameterError(f"the life table has no {quoted(sex)}; give {known}", ("sex",))
         return by_sex[sex]
 
     def _require_whole_lives(self, sex: Sex) -> None:

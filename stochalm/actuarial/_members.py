@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from pydantic_core import core_schema
 
-from stochalm._parameters import ParameterError
 from stochalm.actuarial._life_table import Sex
-from stochalm.errors import InputError, _counted, _quoted, _suggestion
+from stochalm.base import ParameterError, counted, quoted, suggestion
+from stochalm.errors import InputError
 
 SEXES: tuple[Sex, ...] = ("male", "female")
 STATUSES = ("active", "deferred", "pensioner", "survivor")
@@ -91,7 +91,7 @@ class Members:
 
     def __repr__(self) -> str:
         return (
-            f"<Members: {_counted(len(self), 'entry')}, aged {self.age.min()} to {self.age.max()}>"
+            f"<Members: {counted(len(self), 'entry')}, aged {self.age.min()} to {self.age.max()}>"
         )
 
     def _keep(self, name: str, values: np.ndarray) -> None:
@@ -101,7 +101,7 @@ class Members:
     def _error(self, row: int | np.integer, column: str, cause: str) -> InputError:
         """A fault of one member, placed at its line if the list came from a file."""
         if self._locate:
-            return InputError(f"{self._locate(int(row))}: in column {_quoted(column)}, {cause}")
+            return InputError(f"{self._locate(int(row))}: in column {quoted(column)}, {cause}")
         return InputError(f"member {row + 1}, {column}: {cause}")
 
     def _require(self, column: str, rows: np.ndarray, who: str) -> None:
@@ -142,8 +142,8 @@ class Members:
     def _check_words(self, name: str, known: Sequence[str]) -> None:
         words = getattr(self, name)
         for row in np.flatnonzero(~np.logical_or.reduce([words == word for word in known]))[:1]:
-            cause = f"{_quoted(words[row])} is unknown" if words[row] else "there is no value"
-            raise self._error(row, name, f"{cause}; {_suggestion('', known)}")
+            cause = f"{quoted(words[row])} is unknown" if words[row] else "there is no value"
+            raise self._error(row, name, f"{cause}; {suggestion('', known)}")
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> core_schema.CoreSchema:
@@ -158,7 +158,7 @@ class Members:
         if not isinstance(given, dict):
             raise ValueError("give a member list: a file, or a table with a list for each column")
         for key in sorted(given.keys() - COLUMNS):
-            raise ParameterError(f"unknown key; {_suggestion(key, COLUMNS)}", (key,))
+            raise ParameterError(f"unknown key; {suggestion(key, COLUMNS)}", (key,))
         for key in sorted({"age", "sex"} - given.keys()):
             raise ParameterError("this key is required; add it", (key,))
         return cls(**given)

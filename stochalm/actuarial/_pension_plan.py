@@ -12,11 +12,11 @@ import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
-from stochalm._parameters import Number, ParameterError, Parameters, Rate, Share
 from stochalm.actuarial._cash_flows import SAME_TIME, CashFlows, YieldCurve, as_curve, rising_times
 from stochalm.actuarial._life_table import stacked
 from stochalm.actuarial._members import RANGES
 from stochalm.actuarial._plan import Plan, cohorts
+from stochalm.base import Number, ParameterError, Parameters, Rate, Share
 
 Basis = Literal["accumulated", "projected", "ongoing"]
 

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pydantic
 
-from stochalm._parameters import ParameterError, Parameters, Rate
 from stochalm.actuarial._life_table import Age, LifeTable, Sex
 from stochalm.actuarial._members import SEXES, Members
+from stochalm.base import ParameterError, Parameters, Rate
 
 RetirementAge = Annotated[Age, pydantic.Field(ge=14, le=100)]
 

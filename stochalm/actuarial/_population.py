@@ -6,11 +6,10 @@ from typing import Annotated, Literal, Self, get_args
 import numpy as np
 import pydantic
 
-from stochalm._parameters import Amount, ParameterError, Parameters, Share
 from stochalm.actuarial._life_table import Age
 from stochalm.actuarial._members import OLDEST
 from stochalm.actuarial._plan import at_ages, by_age
-from stochalm.errors import _quoted
+from stochalm.base import Amount, ParameterError, Parameters, Share, quoted
 
 State = Literal["active", "deferred", "disabled", "pensioner", "survivor", "dead"]
 STATES: tuple[State, ...] = get_args(State)
@@ -47,7 +46,7 @@ class Population(Parameters):
         for origin, moves in self.transitions.items():
             for goal in moves.keys() - {origin, *_MOVES[origin]}:
                 raise ParameterError(
-                    f"there is no move from {_quoted(origin)} to {_quoted(goal)}; remove it",
+                    f"there is no move from {quoted(origin)} to {quoted(goal)}; remove it",
                     ("transitions", origin, goal),
                 )
             total = sum((at_ages(chance, _AGES) for chance in moves.values()), 0 * _AGES)

@@ -2,5 +2,7 @@
 
 import lazy_loader
 
-# The public names are those of __init__.pyi. Each is imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "RollingFindings", "diagnose", "rolling_horizon", "stability", "sweep", "value_of_solution",
+]  # fmt: skip
+__getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

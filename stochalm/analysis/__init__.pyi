@@ -1,6 +1,21 @@
-from ._diagnose import diagnose as diagnose
-from ._rolling import rolling_horizon as rolling_horizon
-from ._rolling_findings import RollingFindings as RollingFindings
-from ._stability import stability as stability
-from ._sweep import sweep as sweep
-from ._value import value_of_solution as value_of_solution
+from ._related import (
+    Plan as Plan,
+    continuous_from as continuous_from,
+    without_auxiliaries as without_auxiliaries,
+)
+from ._solves import (
+    Solves as Solves,
+    beyond_compiled as beyond_compiled,
+    checked_program as checked_program,
+    require_confidence as require_confidence,
+    require_count as require_count,
+)
+from ._stability import (
+    Trial as Trial,
+    stability as stability,
+    stability_of_result as stability_of_result,
+)
+from ._sweep import require_outcome as require_outcome, sweep as sweep
+from ._value import value_of_result as value_of_result, value_of_solution as value_of_solution
+from .diagnosis import diagnose as diagnose
+from .rolling import RollingFindings as RollingFindings, rolling_horizon as rolling_horizon

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochalm.algebra._compiled import (
+from stochalm.algebra.form import (
     CONSTANT,
     NO_ENTRIES,
     Auxiliary,
@@ -18,8 +18,8 @@ from stochalm.algebra._compiled import (
     Compiled,
     Names,
     NodeClass,
+    with_nodes,
 )
-from stochalm.algebra._parts import with_nodes
 
 _CANCELLED = 1e-13  # a mean this far below its terms is 0 but for rounding
 
@@ -177,7 +177,7 @@ def _decided(group: NodeClass, values: np.ndarray, leeway: float) -> NodeClass:
         row_lower=lifted(group.row_lower, -np.inf),
         row_upper=lifted(group.row_upper, np.inf),
         matrix=matrix[is_open[matrix.row]],
-        curves=(),
+        convex_rows=(),
     )
 
 

@@ -10,17 +10,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stochalm._peers import Peers
-from stochalm.algebra._compiled import Compiled
+from stochalm.algebra.form import Compiled
 from stochalm.analysis._related import Plan, is_auxiliary, with_plan
-from stochalm.errors import InputError, _quoted, _suggestion
-from stochalm.program import Program
-from stochalm.result import Result
-from stochalm.solvers import _dispatch
-from stochalm.solvers._direct import choose
-from stochalm.solvers._outcome import Outcome, Request
-from stochalm.solvers.extensive._method import BACK_ENDS
-from stochalm.trees._columns import is_number
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError
+from stochalm.methods import DEFAULT_GAPS, Checked, Run, choose, solve
+from stochalm.methods.extensive import BACK_ENDS
+from stochalm.parallel import RankGroup
+from stochalm.program import Program, problem_of
+from stochalm.result import Result, solution_of
+from stochalm.trees import is_number
 
 _Item = TypeVar("_Item")
 _Found = TypeVar("_Found")
@@ -41,55 +40,55 @@ class Solves:
     def __init__(self, options: Mapping[str, Any] | None, comm: Any) -> None:
         if not isinstance(options, Mapping | None):
             raise InputError(
-                f'options is {_quoted(options)}; give a dict, such as {{"method": "ef"}}'
+                f'options is {quoted(options)}; give a dict, such as {{"method": "ef"}}'
             )
         known = set(inspect.signature(Program.solve).parameters) - {"self", "comm"}
         for key in (options or {}).keys() - known:
-            raise InputError(
-                f"options has no key {_quoted(key)}; {_suggestion(key, sorted(known))}"
-            )
+            raise InputError(f"options has no key {quoted(key)}; {suggestion(key, sorted(known))}")
         self.options: dict[str, Any] = {key: (options or {}).get(key) for key in _FOR_EVERY_SOLVE}
         if self.options["method"] in (None, "ph"):  # ph would call on ranks that are at other work
             self.options["method"] = "auto"
-        self.gap: float = self.options["gap"] or _dispatch.DEFAULT_GAPS["auto"]
-        self.peers = Peers(comm)
+        self.gap: float = self.options["gap"] or DEFAULT_GAPS["auto"]
+        self.ranks = RankGroup(comm)
         self._notes: dict[str, None] = {}
 
     def own(self, items: Sequence[_Item]) -> Sequence[_Item]:
         """This rank's run of the items. The first rank, which shows progress, has a longest."""
-        rank, size = self.peers.rank, self.peers.size
+        rank, size = self.ranks.rank, self.ranks.size
         return items[-(-len(items) * rank // size) : -(-len(items) * (rank + 1) // size)]
 
     def spread(self, work: Callable[[_Item], _Found], items: Sequence[_Item]) -> list[_Found]:
         """What the work gives for each item, on every rank. Each does a run of the items."""
-        with self.peers.together():
-            by_rank = self.peers.gather(([work(item) for item in self.own(items)], self._notes))
+        with self.ranks.together():
+            by_rank = self.ranks.allgather(([work(item) for item in self.own(items)], self._notes))
         self._notes = {note: None for _, notes in by_rank for note in notes}
         return [one for found, _ in by_rank for one in found]
 
     def program(self, program: Program, what: str) -> Result:
         """Solve one of the user's programs."""
         options = dict(self.options)
-        options["method"] = _method(program._compiled, options["method"], options["solver"])
+        options["method"] = _method(
+            problem_of(program).compiled, options["method"], options["solver"]
+        )
         result = program.solve(**options)
-        self.note(result._outcome, what)
+        self.note(solution_of(result).outcome, what)
         return result
 
-    def related(self, compiled: Compiled, what: str, method: str | None = None) -> Outcome:
+    def related(self, compiled: Compiled, what: str, method: str | None = None) -> Checked:
         """Solve a program that has no rule, and so none of Pyomo's solvers."""
         solver = self.options["solver"]
         solver = solver if solver in BACK_ENDS and method is None else None
         method = _method(compiled, method or self.options["method"], solver)
         try:
-            outcome = _dispatch.solve(compiled, _no_model, method, solver, self.request(), None)
+            outcome = solve(compiled, _no_model, method, solver, self.request(), None)
         except InputError as error:  # the whole can be convex where a scenario or a mean is not
-            outcome = Outcome("failed", method, "stochalm", notes=(f"{error}.",))
+            outcome = Checked("failed", method, "stochalm", notes=(f"{error}.",))
         self.note(outcome, what)
         return outcome
 
     def following(
         self, compiled: Compiled, plan: Plan, what: str, method: str | None = None
-    ) -> Outcome:
+    ) -> Checked:
         """Solve for the best decisions after a plan's, which meet the rows of their own nodes."""
         outcome = self.related(with_plan(compiled, plan), what, method)
         if plan.stages and outcome.status in ("infeasible", "failed"):
@@ -98,12 +97,12 @@ class Solves:
             return eased if eased.status == "optimal" else outcome
         return outcome
 
-    def request(self) -> Request:
+    def request(self) -> Run:
         """The request for a solve that starts now."""
         time_limit = self.options["time_limit"] or math.inf
-        return Request(self.gap, time_limit, threads=self.options["threads"])
+        return Run(self.gap, time_limit, threads=self.options["threads"])
 
-    def note(self, outcome: Outcome, what: str) -> None:
+    def note(self, outcome: Checked, what: str) -> None:
         """Keep what went wrong in a solve, or made it fall back."""
         notes = [note for note in outcome.notes if not note.startswith(("Chose ", "Built "))]
         fell_back = any(note.startswith(("Fell back", "The tree method")) for note in notes)
@@ -119,7 +118,7 @@ class Solves:
 
 
 def _method(compiled: Compiled, method: str, solver: Any) -> str:
-    is_tree = method == "auto" and choose(compiled, solver, Request(0), True)[0] == "tree"
+    is_tree = method == "auto" and choose(compiled, solver, Run(0), True)[0] == "tree"
     return "tree" if is_tree else method
 
 
@@ -149,14 +148,14 @@ def checked_program(program: object, what: str) -> Program:
 def require_count(name: str, count: object, least: int) -> None:
     """Refuse anything but a whole number from the least up."""
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < least:
-        raise InputError(f"{name} is {_quoted(count)}; give a whole number from {least} up")
+        raise InputError(f"{name} is {quoted(count)}; give a whole number from {least} up")
 
 
 def require_confidence(level: Any) -> None:
     """Refuse anything but a level of confidence."""
     if not (is_number(level) and 0.5 < level < 1):
         raise InputError(
-            f"the confidence is {_quoted(level)}; give a fraction between 0.5 and 1, such as 0.95"
+            f"the confidence is {quoted(level)}; give a fraction between 0.5 and 1, such as 0.95"
         )
 
 

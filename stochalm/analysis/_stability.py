@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stochalm._limits import REPLICATIONS
-from stochalm.algebra._parts import fingerprint, same_fingerprint
+from stochalm.algebra.form import Scaling, fingerprint, same_fingerprint
 from stochalm.analysis._related import Plan
 from stochalm.analysis._solves import (
     Solves,
@@ -28,12 +27,12 @@ from stochalm.analysis._solves import (
     require_count,
     root_values,
 )
+from stochalm.base import REPLICATIONS
 from stochalm.errors import InputError
-from stochalm.findings import Findings, _Chart
-from stochalm.program import Program
-from stochalm.result import Result
-from stochalm.solvers._audit import audit
-from stochalm.solvers._scaling import Scaling
+from stochalm.findings import Chart, Findings
+from stochalm.methods import audit
+from stochalm.program import Program, problem_of
+from stochalm.result import Result, solution_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,7 +100,7 @@ def stability(
     if not callable(draw):
         raise InputError("draw must be a function that gives the program for a seed")
     solves = Solves(options, comm)
-    with solves.peers.together():
+    with solves.ranks.together():
         program = checked_program(draw(seed), f"draw({seed})")
         test = program if test is None else checked_program(test, "test")
     result = program.solve(**(options or {}), comm=comm)
@@ -134,17 +133,21 @@ def stability_of_result(
     # One-sided, since a gap is only feared to be large, and an optimum only hoped to be good.
     margin = _margin(trees, trial.confidence)
     values = [*summary.loc[[_IN, _OUT], ["mean", "std"]].to_numpy().ravel(), summary["mean"][_GAP]]
-    values += [values[-1] + margin[_GAP], values[0] - plan._compiled.sign * margin[_IN]]
+    values += [values[-1] + margin[_GAP], values[0] - solution_of(plan).compiled.sign * margin[_IN]]
     figures |= {
         k: None if math.isnan(v) else float(v) for k, v in zip(_FIGURES, values, strict=True)
     }
 
-    bias = trial.bias if test._is_risk_neutral else "risk terms are not plain expectations"
+    bias = (
+        trial.bias if problem_of(test).is_risk_neutral else "risk terms are not plain expectations"
+    )
     is_multistage = plan.tree.stages > 2
     figures["optimum_bound_valid"] = bias is None and figures["optimum_bound"] is not None
     figures["gap_bound_valid"] = not (bias or is_multistage or figures["gap_bound"] is None)
     decisions = _intervals(roots, trial.confidence)[["mean", "std"]].rename_axis("variable")
-    decisions.insert(0, _PLAN, pd.Series(root_values(plan._compiled, plan._x)))
+    decisions.insert(
+        0, _PLAN, pd.Series(root_values(solution_of(plan).compiled, solution_of(plan).x))
+    )
     faults = [fault for one in found for fault in one.faults]
     notes = [*_definitions(trial.confidence), *_caveats(bias, is_multistage, faults)]
     return Findings(
@@ -152,7 +155,7 @@ def stability_of_result(
         figures=figures,
         tables={"Stability": summary, "Fresh trees": trees, "Fresh decisions": decisions},
         notes=(*notes, *solves.notes),
-        _charts=(_Chart("Fresh trees", "points", trees[[_IN, _OUT, _PLAN]], "objective"),),
+        _charts=(Chart("Fresh trees", "points", trees[[_IN, _OUT, _PLAN]], "objective"),),
     )
 
 
@@ -160,33 +163,35 @@ def _replicate(
     seed: int, draw: Callable[[int], Program], plan: Result, test: Program, solves: Solves
 ) -> _Replication:
     program, where = checked_program(draw(seed), f"draw({seed})"), f"the tree of seed {seed}"
-    compiled = program._compiled
-    is_repeat = same_fingerprint(fingerprint(compiled), fingerprint(plan._compiled))
+    compiled = problem_of(program).compiled
+    is_repeat = same_fingerprint(fingerprint(compiled), fingerprint(solution_of(plan).compiled))
     own = solves.program(program, where)
     figures = dict.fromkeys((_IN, _OUT, _PLAN, _GAP), math.nan)
     if own.status != "optimal":
         return _Replication(figures, {}, [f'{where} ended as "{own.status}"'], is_repeat)
 
-    figures[_IN], faults = own._outcome.objective or 0.0, []
+    figures[_IN], faults = solution_of(own).outcome.objective or 0.0, []
     for key, decided, judge, what in (
         (_OUT, own, test, f"the decision of seed {seed} on the test tree"),
         (_PLAN, plan, program, f"the plan on {where}"),
     ):
-        decision = Plan(decided._compiled, decided._x, stages=1)
+        decision = Plan(solution_of(decided).compiled, solution_of(decided).x, stages=1)
         is_allowed = _allows(judge, decision)
-        outcome = solves.following(judge._compiled, decision, what) if is_allowed else None
+        outcome = (
+            solves.following(problem_of(judge).compiled, decision, what) if is_allowed else None
+        )
         if outcome and outcome.status == "optimal":
             figures[key] = outcome.objective or 0.0
         else:
             faults.append(f'{what} ended as "{outcome.status if outcome else "infeasible"}"')
     gap = loss(figures[_PLAN], figures[_IN], solves.gap)
     figures = {key: compiled.sign * value + 0.0 for key, value in figures.items()} | {_GAP: gap}
-    return _Replication(figures, root_values(compiled, own._x), faults, is_repeat)
+    return _Replication(figures, root_values(compiled, solution_of(own).x), faults, is_repeat)
 
 
 def _allows(judge: Program, decision: Plan) -> bool:
     """Whether another program's decision keeps to the limits of this one's root."""
-    root = judge._plain.classes[0]
+    root = problem_of(judge).plain.classes[0]
     if list(root.columns.spans()) != list(decision.compiled.classes[0].columns.spans()):
         raise InputError(
             "the roots of two trees have different variables, so one's decision means nothing on "
@@ -195,7 +200,7 @@ def _allows(judge: Program, decision: Plan) -> bool:
     lower, upper = root.values(root.lower)[:, 0], root.values(root.upper)[:, 0]
     # A variable that its bounds fix is data, of which each tree may have its own.
     x = np.where(lower == upper, lower, decision.at(root)[:, 0])
-    checked = audit(Scaling.of(judge._plain.with_classes([root])), x, None)
+    checked = audit(Scaling.of(problem_of(judge).plain.with_classes([root])), x, None)
     is_within = np.all(np.abs(checked.x - x) <= _OUTSIDE * np.abs(x).max(initial=1))
     return bool(is_within) and not checked.primal_fault
 

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stochalm.algebra._compiled import Compiled
+from stochalm.algebra.form import Compiled
 from stochalm.analysis._solves import Solves, checked_program, root_values
-from stochalm.errors import InputError, _quoted, _suggestion
-from stochalm.findings import Findings, _Chart
-from stochalm.program import Program
-from stochalm.result import Result
-from stochalm.trees._columns import is_number
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError
+from stochalm.findings import Chart, Findings
+from stochalm.program import Program, problem_of
+from stochalm.result import Result, solution_of
+from stochalm.trees import is_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +70,7 @@ def sweep(
         result = solves.program(program, f"{name} = {value}")
         if result.status != "optimal":
             return _Point(result.status, math.nan, {}, {})
-        root = root_values(result._compiled, result._x)
+        root = root_values(solution_of(result).compiled, solution_of(result).x)
         spread = _distribution(result, outcome) if outcome else {}
         return _Point(result.status, result.objective or 0.0, root, spread)
 
@@ -84,9 +85,7 @@ def sweep(
     tables = {"Sweep": optima, "Decisions of the sweep": roots}
     drawn = {f"The optimum by {name}": optima[["objective"]], f"The root by {name}": _moving(roots)}
     charts = [
-        _Chart(
-            title, "lines" if is_numeric else "bars", frame.sort_index() if is_numeric else frame
-        )
+        Chart(title, "lines" if is_numeric else "bars", frame.sort_index() if is_numeric else frame)
         for title, frame in drawn.items()
         if frame.notna().to_numpy().any()
     ]
@@ -94,9 +93,9 @@ def sweep(
     if outcome and any(one.outcome for one in points):
         frontier = tables["Frontier"] = _frontier([one.outcome for one in points], index)
         curve = frontier.dropna().sort_values("std").set_index("std")[["mean"]]
-        charts.append(_Chart(f"The frontier of {outcome}", "lines", curve))
+        charts.append(Chart(f"The frontier of {outcome}", "lines", curve))
         notes.append(
-            f"The frontier is of {_quoted(outcome)} at the leaves, in sample. A value is efficient "
+            f"The frontier is of {quoted(outcome)} at the leaves, in sample. A value is efficient "
             "unless another is as good in mean, deviation and tail, and better in one."
         )
     return Findings(
@@ -125,21 +124,21 @@ def own_names(compiled: Compiled) -> set[str]:
 
 def require_outcome(program: Program, outcome: object) -> None:
     """Refuse an outcome that the program does not have."""
-    known = sorted(own_names(program._compiled) | {"total"})
+    known = sorted(own_names(problem_of(program).compiled) | {"total"})
     if not isinstance(outcome, str) or outcome.removeprefix("-") not in known:
         raise InputError(
-            f"the outcome {_quoted(outcome)} is no variable or expression of the rule; "
-            f"{_suggestion(outcome, known)}"
+            f"the outcome {quoted(outcome)} is no variable or expression of the rule; "
+            f"{suggestion(outcome, known)}"
         )
 
 
 def _distribution(result: Result, outcome: str) -> dict[str, float]:
     """The mean, deviation and tail of an outcome, whose entries are summed if it has an index."""
     name, sign, tree = outcome.removeprefix("-"), -1 if outcome[0] == "-" else 1, result.tree
-    if name in own_names(result._compiled):
+    if name in own_names(solution_of(result).compiled):
         frame = result.frame(name)
     else:
-        frame, sign = result.totals(), -int(result._compiled.sign)
+        frame, sign = result.totals(), -int(solution_of(result).compiled.sign)
     if isinstance(tree.labels, range):
         positions = (frame.index.to_numpy() - tree.labels.start) // tree.labels.step
     else:
@@ -149,7 +148,7 @@ def _distribution(result: Result, outcome: str) -> dict[str, float]:
     leaves = np.flatnonzero(tree.is_leaf & (tree.path_probability > 0))
     for leaf in leaves[np.isnan(totals[leaves])][:1]:
         raise InputError(
-            f"the leaf {_quoted(tree.labels[leaf])} has no {_quoted(name)}; name an outcome that "
+            f"the leaf {quoted(tree.labels[leaf])} has no {quoted(name)}; name an outcome that "
             "every leaf has, or add one to the rule as a pyo.Expression"
         )
     leaves = leaves[np.argsort(totals[leaves])]

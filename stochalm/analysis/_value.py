@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from stochalm.algebra._compiled import CONSTANT, Compiled
-from stochalm.analysis._diagnose import gist
+from stochalm.algebra.form import CONSTANT, Compiled
 from stochalm.analysis._related import (
     Plan,
     continuous_from,
@@ -34,9 +33,10 @@ from stochalm.analysis._solves import (
     require_count,
     root_values,
 )
-from stochalm.findings import Findings, _Chart
-from stochalm.program import Program
-from stochalm.result import Result
+from stochalm.analysis.diagnosis import gist
+from stochalm.findings import Chart, Findings
+from stochalm.program import Program, problem_of
+from stochalm.result import Result, Solution, solution_of
 
 _TITLE = "The value of the solution"
 _KEYS = ("wait_and_see", "expected_value", "evpi", "vss", "mean_problem")
@@ -92,7 +92,7 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
         note = f"EVPI and VSS are left out, since {reason}."
         return Findings(title=_TITLE, figures=figures, notes=(note,))
 
-    compiled, optimum = program._plain, result._outcome.objective
+    compiled, optimum = problem_of(program).plain, solution_of(result).outcome.objective
     assert optimum is not None
     stages, batches = min(stages, max(compiled.tree.stages - 1, 1)), _batches(compiled, solves)
     tasks = [partial(_foresight, compiled, leaves, solves) for leaves in batches]
@@ -102,9 +102,9 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
 
     gap = max(solves.gap, result.gap or 0.0)
     figures |= dict(zip(_STATUS_KEYS, (foresight.status, plan.status), strict=True))
-    figures["wait_and_see"] = result._in_users_sense(foresight.value)
-    figures["expected_value"] = result._in_users_sense(plan.value)
-    figures["mean_problem"] = result._in_users_sense(plan.mean_problem)
+    figures["wait_and_see"] = solution_of(result).in_users_sense(foresight.value)
+    figures["expected_value"] = solution_of(result).in_users_sense(plan.value)
+    figures["mean_problem"] = solution_of(result).in_users_sense(plan.mean_problem)
     if foresight.value is not None:
         figures["evpi"] = loss(optimum, foresight.value, gap)
     if plan.value is not None:
@@ -113,7 +113,7 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
     import pandas as pd
 
     decisions = {
-        "optimal": root_values(result._compiled, result._x),
+        "optimal": root_values(solution_of(result).compiled, solution_of(result).x),
         "expected-value plan": plan.root,
     }
     table = pd.DataFrame({name: root for name, root in decisions.items() if root is not None})
@@ -124,7 +124,7 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
         figures=figures,
         tables={"The decision now": table.rename_axis("variable")} if len(table) else {},
         notes=(*_definitions(program, stages), *foresight.notes, *plan.notes, *solves.notes),
-        _charts=(_Chart("What is lost", "bars", bars.astype(float)),) * len(bars[:1]),
+        _charts=(Chart("What is lost", "bars", bars.astype(float)),) * len(bars[:1]),
     )
 
 
@@ -140,7 +140,7 @@ def _why_undefined(program: Program, result: Result) -> str | None:
 
 
 def _definitions(program: Program, stages: int) -> Iterator[str]:
-    mean = "mean" if program._is_risk_neutral else "risk measure"
+    mean = "mean" if problem_of(program).is_risk_neutral else "risk measure"
     yield (
         f"wait_and_see is the {mean} of the scenarios' own optima, as if the future were known. "
         "evpi is its distance from the objective."
@@ -171,9 +171,13 @@ def _foresight(compiled: Compiled, leaves: np.ndarray, solves: Solves) -> _Measu
     outcome = solves.related(fan, "the scenarios with foresight")
     if outcome.status != "optimal":
         return _Measure(outcome.status)
-    solved, totals, so_far = Result(fan, outcome, {}), np.zeros(len(leaves)), [np.zeros(1)]
+    solved, totals, so_far = (
+        Result(Solution(fan, outcome, {})),
+        np.zeros(len(leaves)),
+        [np.zeros(1)],
+    )
     for index, group in enumerate(fan.classes[1:], 1):
-        terms = solved._evaluate(index, slice(0, 1), group.term())[0]
+        terms = solution_of(solved).evaluate(index, slice(0, 1), group.term())[0]
         so_far.append(so_far[group.parent][group.parent_slot] + terms)
         ends = compiled.tree.is_leaf[group.nodes]
         totals[np.searchsorted(leaves, group.nodes[ends])] = so_far[-1][ends]
@@ -191,16 +195,17 @@ def _wait_and_see(
     totals = np.zeros(len(program.tree))
     for leaves, batch in zip(batches, optima, strict=True):
         totals[leaves] = batch.totals
-    if program._is_risk_neutral or program._terms is None:
+    problem = problem_of(program)
+    if problem.is_risk_neutral or problem.terms is None:
         return _Measure("optimal", float(totals @ program.tree.path_probability))
-    measure = program._terms.applied(with_given_terms(program._plain, totals))
+    measure = problem.terms.applied(with_given_terms(problem.plain, totals))
     outcome = solves.related(measure, "the risk measure of the scenarios' optima")
     return _Measure(outcome.status, outcome.objective if outcome.status == "optimal" else None)
 
 
 def _expected_value(program: Program, stages: int, solves: Solves) -> _Measure:
     """Decide stage by stage as if the future were its mean, and then as well as can be."""
-    compiled, found = program._plain, _Measure("undefined")
+    compiled, found = problem_of(program).plain, _Measure("undefined")
     plan, notes = Plan(compiled, np.zeros(0), 0), dict.fromkeys(_caveats(compiled))
     for stage in range(stages):
         means, what = with_means(compiled, stage), f"the mean problem of stage {stage}"
@@ -215,7 +220,9 @@ def _expected_value(program: Program, stages: int, solves: Solves) -> _Measure:
         if stage == 0:
             found = replace(found, mean_problem=outcome.objective, root=root_values(means, plan.x))
 
-    outcome = solves.following(program._compiled, plan, "the expected-value plan's future")
+    outcome = solves.following(
+        problem_of(program).compiled, plan, "the expected-value plan's future"
+    )
     if outcome.status == "infeasible":
         cause = gist(with_plan(compiled, plan), "infeasible")
         notes[f"The expected-value plan is infeasible, so its loss has no bound. {cause}"] = None

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from stochalm.bench._records import Contender
 from stochalm.errors import InputError
-from stochalm.solvers._dispatch import require_method
-from stochalm.solvers.extensive._method import BACK_ENDS
+from stochalm.methods import require_method
+from stochalm.methods.extensive import BACK_ENDS
 
 _SOLVERS_OF_EF = ("highs", "piqp")
 
@@ -18,7 +18,7 @@ def contenders(
         require_method(method)
     for solver in solvers:
         if solver not in BACK_ENDS:
-            from stochalm.solvers.extensive._pyomo import find_solver
+            from stochalm.methods.extensive import find_solver
 
             find_solver(solver)
     if not methods:

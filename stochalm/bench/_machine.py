@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import stochalm
-from stochalm._launcher import usable_cores
+from stochalm.base import usable_cores
 from stochalm.bench._memory import usable_mb
 
 _PACKAGES = (

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from stochalm._memory import total_and_free
+from stochalm.base import total_and_free
 
 MB = 1 << 20
 

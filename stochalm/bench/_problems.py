@@ -8,13 +8,10 @@ from typing import TYPE_CHECKING
 
 from stochalm.bench._records import Problem, Settings
 from stochalm.errors import InputError
-from stochalm.formats import read_smps, read_study
-from stochalm.formats._catalogue import built_in
-from stochalm.formats._input_files import input_files
-from stochalm.formats._smps._files import ROLES, role_of
-from stochalm.formats._study import without_tree
-from stochalm.formats._text import read_bytes
-from stochalm.formats._toml import read_toml
+from stochalm.formats.smps import ROLES, read_smps, role_of
+from stochalm.formats.tables import read_bytes, read_toml
+from stochalm.models import built_in
+from stochalm.studies import input_files, read_study, without_tree
 
 if TYPE_CHECKING:
     from stochalm.program import Program

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stochalm.base import atomic_writer
 from stochalm.bench._records import Benchmark, Contender
 from stochalm.bench._verdicts import by_contender, credited_seconds
-from stochalm.formats._atomic import atomic_writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

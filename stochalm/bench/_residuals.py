@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from stochalm.algebra._compiled import Compiled
-from stochalm.algebra._extensive import ExtensiveForm
+from stochalm.algebra.form import Compiled, ExtensiveForm
 
 TOLERANCE = 1e-5
 _HUGE = 1e300  # stands for a residual that is not finite, which JSON could not hold

@@ -9,11 +9,10 @@ from typing import Any
 
 import pydantic
 
+from stochalm.base import atomic_writer
 from stochalm.bench._records import FORMAT, VERSION, Benchmark, Run
 from stochalm.errors import InputError
-from stochalm.formats._atomic import atomic_writer
-from stochalm.formats._csv import text_cell
-from stochalm.formats._text import decoded, read_bytes
+from stochalm.formats.tables import decoded, read_bytes, text_cell
 
 JSON, CSV, PROFILE = "bench.json", "bench.csv", "profile.png"
 

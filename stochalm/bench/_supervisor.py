@@ -15,7 +15,7 @@ from typing import Any
 
 import psutil
 
-from stochalm._launcher import launcher
+from stochalm.base import launcher
 from stochalm.bench._memory import MB
 from stochalm.bench._records import Contender, Job, Problem, Run, Settings, seconds_allowed
 

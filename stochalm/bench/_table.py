@@ -8,11 +8,10 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from stochalm._display import printable
+from stochalm.base import counted, printable
 from stochalm.bench._profile import time_ratios
 from stochalm.bench._records import Benchmark, Problem, Run
 from stochalm.bench._verdicts import by_contender
-from stochalm.errors import _counted
 
 _HEADERS = ("objective", "primal", "dual", "build s", "solve s", "iter.", "peak MB")
 
@@ -42,7 +41,7 @@ def report(benchmark: Benchmark) -> Group:
     versions = [f"{name} {version}" for name, version in benchmark.versions.items() if version]
     lines = (
         f"Limits: {settings.time_limit:g} s and {settings.memory_limit_mb:,} MB a run",
-        f"Machine: {machine['processor']}, {_counted(machine['cores'], 'core')}, "
+        f"Machine: {machine['processor']}, {counted(machine['cores'], 'core')}, "
         f"{machine['memory_mb']:,} MB, {machine['system']}",
         f"Versions: {', '.join(versions)}",
     )
@@ -59,7 +58,7 @@ def _new_table(*texts: str, numbers: tuple[str, ...]) -> Table:
 def _problem_parts(problem: Problem, runs: list[Run]) -> Iterator[RenderableType]:
     nouns = ("stage", "scenario", "row", "column")
     counts = [(getattr(problem, f"{noun}s"), noun) for noun in nouns]
-    sizes = ", ".join(_counted(count, noun) for count, noun in counts if count is not None)
+    sizes = ", ".join(counted(count, noun) for count, noun in counts if count is not None)
     yield Text.assemble((printable(problem.name), "bold"), f": {sizes}" if sizes else "")
     table = _new_table("", "status", numbers=_HEADERS)
     remarks: dict[str, list[str]] = {}

@@ -21,6 +21,7 @@ from typing import Any
 
 import psutil
 
+from stochalm.backends import is_wanted
 from stochalm.bench import _memory
 from stochalm.bench._problems import reader_of
 from stochalm.bench._records import Contender, Job, seconds_allowed
@@ -28,11 +29,10 @@ from stochalm.bench._residuals import faults, residuals
 from stochalm.bench._stopwatch import Stopwatch
 from stochalm.bench._warm_up import warm_up
 from stochalm.errors import InputError
-from stochalm.program import Program
-from stochalm.result import Result
-from stochalm.solvers._dispatch import DEFAULT_GAPS
-from stochalm.solvers._mpi import launched_world
-from stochalm.solvers.extensive import _isolation
+from stochalm.methods import DEFAULT_GAPS
+from stochalm.parallel import launched_world
+from stochalm.program import Program, problem_of
+from stochalm.result import Result, solution_of
 
 _FALLBACK = re.compile(r"\b(fell back|fallback)\b", re.IGNORECASE)
 _LONGEST_ALARM = 10**8
@@ -140,13 +140,13 @@ class _Worker:
         return result
 
     def _check(self, program: Program, result: Result) -> None:
-        outcome = result._outcome
+        outcome = solution_of(result).outcome
         if outcome.x is None or outcome.objective is None:
             return
-        if program._compiled.nonlinear or program._compiled.has_curves:
+        if problem_of(program).compiled.nonlinear or problem_of(program).compiled.has_convex_rows:
             self._run["notes"].append("The program is nonlinear, so it has no residuals here.")
             return
-        found = residuals(program._compiled, outcome.x, outcome.y, outcome.objective)
+        found = residuals(problem_of(program).compiled, outcome.x, outcome.y, outcome.objective)
         # The bound of ph is Lagrangian, so its duals need prove nothing.
         duals_prove = result.status == "optimal" and result.method != "ph"
         gap = self._job.settings.gap or DEFAULT_GAPS[result.method]
@@ -185,5 +185,5 @@ def _end_with(supervisor: int, folder: Path) -> None:
 
 if __name__ == "__main__":
     faulthandler.enable()
-    _isolation.is_wanted = False  # the supervisor can end this process, and measures it alone
+    is_wanted = False  # the supervisor can end this process, and measures it alone
     _Worker(Path(sys.argv[1])).work()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from stochalm.algebra._curve import CurveRequest
+from stochalm.algebra.tracing import CurveRequest
 from stochalm.errors import InputError
 
 

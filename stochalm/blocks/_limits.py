@@ -6,8 +6,7 @@ from typing import Any, Self
 import pydantic
 import pyomo.core as pyo
 
-from stochalm._parameters import ParameterError, Parameters, Share
-from stochalm.errors import _quoted, _suggestion
+from stochalm.base import ParameterError, Parameters, Share, quoted, suggestion
 
 
 class Limit(Parameters):
@@ -104,7 +103,7 @@ def _check_names(limits: Sequence[Limit], keys: Collection[Hashable]) -> None:
         for asset in limit.assets:
             if asset not in known:
                 raise ParameterError(
-                    f"there is no asset {_quoted(asset)}; {_suggestion(asset, known)}",
+                    f"there is no asset {quoted(asset)}; {suggestion(asset, known)}",
                     ("limits", number, "assets"),
                 )
 

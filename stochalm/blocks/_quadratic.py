@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm.algebra._convexity import precision
-from stochalm.algebra._rule import add_note
+from stochalm.algebra.form import precision
+from stochalm.algebra.tracing import add_note
 from stochalm.errors import InputError
 
 _SINGLE_PRECISION = 1e-6  # of a correlation that was worked out in float32

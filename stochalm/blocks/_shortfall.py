@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, Self
 import pydantic
 import pyomo.core as pyo
 
-from stochalm._parameters import Amount, ParameterError, Parameters
-from stochalm.errors import _counted, _there_are
+from stochalm.base import Amount, ParameterError, Parameters, counted, there_are
 
 
 class ShortfallCost(Parameters):
@@ -34,7 +33,7 @@ class ShortfallCost(Parameters):
             raise ParameterError("give at least two, or none for a smooth cost", ("breakpoints",))
         if slopes and len(slopes) != len(points):
             raise ParameterError(
-                f"{_there_are(len(slopes), 'slope')} for {_counted(len(points), 'breakpoint')}; "
+                f"{there_are(len(slopes), 'slope')} for {counted(len(points), 'breakpoint')}; "
                 "give one for the segment that starts at each",
                 ("slopes",),
             )

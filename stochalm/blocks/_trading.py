@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from stochalm.trees._columns import is_number
+from stochalm.trees import is_number
 
 
 def add_trading(

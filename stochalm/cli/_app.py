@@ -8,8 +8,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import stochalm
-from stochalm._launcher import limit_library_threads
-from stochalm._memory import blaming_ulimit
+from stochalm.base import blaming_ulimit, limit_library_threads
 from stochalm.cli._bench import BENCH_EXAMPLES, bench
 from stochalm.cli._doctor import DOCTOR_EXAMPLES, doctor
 from stochalm.cli._evaluate import EVALUATE_EXAMPLES, evaluate

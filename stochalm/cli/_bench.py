@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from stochalm.base import quoted
 from stochalm.cli._options import (
     METHODS,
     SOLVERS,
@@ -25,11 +26,10 @@ from stochalm.cli._options import (
     parsed_settings,
 )
 from stochalm.cli._status import BAD_INPUT, INTERRUPTED, NOT_OPTIMAL
-from stochalm.errors import InputError, _quoted
+from stochalm.errors import InputError
 
 if TYPE_CHECKING:
-    from stochalm.bench._records import Benchmark, Contender
-    from stochalm.bench._schedule import Task
+    from stochalm.bench import Benchmark, Contender, Task
 
 BENCH_EXAMPLES = """\b
 Examples:
@@ -97,12 +97,26 @@ def bench(
 ) -> None:
     """Time methods, solvers and rank counts side by side."""
     _require_fit_process()
-    from stochalm.bench import _machine, _schedule, _store
-    from stochalm.bench._problems import problems_of
-    from stochalm.bench._profile import write_profile
-    from stochalm.bench._records import Benchmark, Settings
-    from stochalm.bench._table import report
-    from stochalm.bench._verdicts import all_is_well, judge
+    from stochalm.bench import (
+        CSV,
+        JSON,
+        PROFILE,
+        Benchmark,
+        Settings,
+        all_is_well,
+        claimed,
+        continued,
+        enrolled,
+        hardware,
+        json_text,
+        judge,
+        problems_of,
+        report,
+        save,
+        tasks_left,
+        versions,
+        write_profile,
+    )
     from stochalm.cli._output import console, print_notes
 
     if not 0 < time_limit < math.inf:
@@ -115,28 +129,26 @@ def bench(
     )  # fmt: skip
     contenders = _contenders(_listed(methods), _listed(solvers), _listed(ranks))
     problems = problems_of(paths, shared)
-    benchmark = Benchmark(
-        versions=_machine.versions(), hardware=_machine.hardware(), settings=shared
-    )
+    benchmark = Benchmark(versions=versions(), hardware=hardware(), settings=shared)
 
     with ExitStack() as stack:
         if out is not None:
-            stack.enter_context(_store.claimed(out))
-            benchmark = _store.continued(benchmark, out)
-        problems = _schedule.enrolled(benchmark, problems)
-        tasks = _schedule.tasks_left(benchmark, problems, contenders, repeat)
+            stack.enter_context(claimed(out))
+            benchmark = continued(benchmark, out)
+        problems = enrolled(benchmark, problems)
+        tasks = tasks_left(benchmark, problems, contenders, repeat)
         if kept := len(problems) * len(contenders) * repeat - len(tasks):
             print_notes([f"{out} already has {kept} of the {kept + len(tasks)} runs."])
         judge(benchmark)
         if out is not None:
-            _store.save(benchmark, out)
+            save(benchmark, out)
         is_whole = _performed(benchmark, tasks, out)
         if out is not None:
-            _store.save(benchmark, out)
-            write_profile(benchmark, out / _store.PROFILE)
+            save(benchmark, out)
+            write_profile(benchmark, out / PROFILE)
 
     if json:
-        typer.echo(_store.json_text(benchmark))
+        typer.echo(json_text(benchmark))
     else:
         console().print(report(benchmark))
     if not is_whole:
@@ -144,7 +156,7 @@ def bench(
         print_notes([f"Stopped. {remedy}"])
         raise typer.Exit(INTERRUPTED)
     if out is not None:
-        print_notes([f"Wrote {_store.JSON}, {_store.CSV} and {_store.PROFILE} in {out}."])
+        print_notes([f"Wrote {JSON}, {CSV} and {PROFILE} in {out}."])
     names = {problem.name for problem in problems}
     asked = [run for run in benchmark.runs if run.problem in names and run.contender in contenders]
     if any(run.status == "unreadable" for run in asked):
@@ -155,11 +167,10 @@ def bench(
 
 def _performed(benchmark: "Benchmark", tasks: list["Task"], out: Path | None) -> bool:
     """Do the runs, and say whether they were all done or the user stopped them."""
-    from stochalm._display import printable
-    from stochalm.bench._schedule import perform
-    from stochalm.bench._table import standing
+    from stochalm.base import printable
+    from stochalm.bench import perform, standing
     from stochalm.cli._output import console
-    from stochalm.report._progress import ProgressDisplay
+    from stochalm.report import ProgressDisplay
 
     log = console(stderr=True)
     try:
@@ -190,7 +201,7 @@ def _stopping_as_by_ctrl_c() -> Iterator[None]:
 
 
 def _require_fit_process() -> None:
-    from stochalm.solvers._mpi import launched_world
+    from stochalm.parallel import launched_world
 
     if os.name != "posix":
         raise InputError("stochalm bench needs process groups; run it on Linux, macOS or WSL")
@@ -212,12 +223,12 @@ def _listed(values: list[str] | None) -> list[str]:
 
 
 def _contenders(methods: list[str], solvers: list[str], ranks: list[str]) -> list["Contender"]:
-    from stochalm._launcher import launcher
-    from stochalm.bench._contenders import contenders
+    from stochalm.base import launcher
+    from stochalm.bench import contenders
 
     for text in ranks:
         if not re.fullmatch(r"0*[1-9][0-9]{0,5}", text):
-            raise InputError(f"--ranks: {_quoted(text)} is no number of ranks; write it like 1,2,4")
+            raise InputError(f"--ranks: {quoted(text)} is no number of ranks; write it like 1,2,4")
     found = contenders(methods, solvers, [int(text) for text in ranks])
     if any(contender.ranks > 1 for contender in found):
         launcher()
@@ -225,13 +236,13 @@ def _contenders(methods: list[str], solvers: list[str], ranks: list[str]) -> lis
 
 
 def _megabytes(size: str | None) -> int:
-    from stochalm.bench._memory import usable_mb
+    from stochalm.bench import usable_mb
 
     if size is None:
         return int(_SHARE_OF_MEMORY * usable_mb())
     found = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) *([mgt])(?:i?b)?", size.strip().lower())
     if not found or not float(found[1]):
         raise InputError(
-            f"--memory-limit: {_quoted(size)} is no size; give it with a unit, as in 500MB or 4GB"
+            f"--memory-limit: {quoted(size)} is no size; give it with a unit, as in 500MB or 4GB"
         )
     return math.ceil(float(found[1]) * _MB_IN[found[2]])

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import typer
 
-from stochalm._launcher import INSTALL_MPI, launcher
+from stochalm.base import INSTALL_MPI, launcher
 from stochalm.cli._status import NOT_OPTIMAL
 from stochalm.errors import InputError
 
@@ -43,7 +43,7 @@ def doctor() -> None:
     """Check the installation: versions, solvers, the kernel cache, cores, and MPI on two ranks."""
     from rich.text import Text
 
-    from stochalm._display import printable
+    from stochalm.base import printable
     from stochalm.cli._output import console, stdout_reserved
 
     checks: dict[str, Callable[[], _Finding]] = {
@@ -69,15 +69,15 @@ def doctor() -> None:
 
 
 def _versions() -> _Finding:
-    from stochalm.bench._machine import versions
+    from stochalm.bench import versions
 
     return True, ", ".join(f"{name} {number}" for name, number in versions().items() if number)
 
 
 def _solvers() -> _Finding:
-    from stochalm.bench._warm_up import _stock
+    from stochalm.bench import _stock
+    from stochalm.methods.extensive import BACK_ENDS
     from stochalm.program import Program
-    from stochalm.solvers.extensive._method import BACK_ENDS
     from stochalm.trees import Tree
 
     # The cheapest plan buys each node's demand there: 1 + (2 + 4) / 2.
@@ -96,18 +96,18 @@ def _solvers() -> _Finding:
 
 
 def _kernels() -> _Finding:
-    from stochalm.solvers.interior import _kernels
+    from stochalm.methods.interior import advance
 
-    folder = _kernels.advance.cache_folder
+    folder = advance.cache_folder
     if folder is None:
         return False, "no folder can be written, so each run compiles them; set NUMBA_CACHE_DIR"
-    if _kernels.advance.is_cached:
+    if advance.is_cached:
         return True, f"cached in {folder}"
     return True, f"not compiled yet; the first solve by the tree method caches them in {folder}"
 
 
 def _cores() -> _Finding:
-    from stochalm.bench._machine import hardware
+    from stochalm.bench import hardware
 
     found = hardware()
     settings = [f"{name}={value}" for name, value in found["threads"].items()]

@@ -98,7 +98,7 @@ def evaluate(
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import console, print_notes, relay_warnings, speaks, stdout_reserved
     from stochalm.cli._rolling import rolling_test
-    from stochalm.report._progress import ProgressDisplay
+    from stochalm.report import ProgressDisplay
 
     options = {"method": method, "solver": solver, "gap": gap, "time_limit": time_limit}
     display = ProgressDisplay(console(stderr=True) if speaks() else None)

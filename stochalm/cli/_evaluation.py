@@ -11,21 +11,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stochalm import analysis, trees
-from stochalm._peers import Peers
-from stochalm.analysis._solves import Solves
-from stochalm.analysis._stability import Trial, stability_of_result
-from stochalm.analysis._sweep import require_outcome
-from stochalm.analysis._value import value_of_result
+from stochalm.analysis import Solves, Trial, require_outcome, stability_of_result, value_of_result
+from stochalm.base import counted, quoted
 from stochalm.cli._input import OpenedInput, _with_risk
 from stochalm.cli._options import parsed_branching, parsed_settings
-from stochalm.errors import InputError, _counted, _quoted
+from stochalm.errors import InputError
 from stochalm.findings import Findings
-from stochalm.formats import read_smps, read_study
+from stochalm.formats.smps import read_smps
+from stochalm.parallel import RankGroup
+from stochalm.studies import read_study
 
 if TYPE_CHECKING:
-    from stochalm.formats._recipe import Recipe
+    from stochalm.formats.trees import Recipe
     from stochalm.program import Program
-    from stochalm.report._progress import ProgressDisplay
+    from stochalm.report import ProgressDisplay
     from stochalm.result import Result
 
 # From the program's result to findings, whose figures and tables have names of their own.
@@ -74,15 +73,15 @@ class Case:
 def evaluated(case: Case, asked: Sequence[Section | None]) -> Findings:
     """Solve the program, and put the sections' findings together. All ranks must ask."""
     opened = case.opened
-    case.display.step(f"Solving on {_counted(len(opened.program.tree), 'node')}", always=True)
+    case.display.step(f"Solving on {counted(len(opened.program.tree), 'node')}", always=True)
     result = opened.program.solve(
         **opened.options, comm=case.world, callback=case.display.iteration
     )
     parts = [section(result) for section in asked if section]
     if result.status in ("infeasible", "unbounded"):
         case.display.step(f"Finding why the program is {result.status}")
-        with (peers := Peers(case.world)).together():
-            parts.insert(0, peers.on_first(lambda: analysis.diagnose(result)))
+        with (ranks := RankGroup(case.world)).together():
+            parts.insert(0, ranks.broadcast(lambda: analysis.diagnose(result)))
     notes = [note for note in result.notes if not note.startswith("Chose ")]
     return Findings(
         title=f"The evaluation of {opened.name}",
@@ -96,7 +95,7 @@ def evaluated(case: Case, asked: Sequence[Section | None]) -> Findings:
 
 def further_tests(case: Case) -> str:
     """The tests that this input allows, for a user who has asked for none."""
-    from stochalm.analysis._rolling_risk import untestable_risk
+    from stochalm.analysis.rolling import untestable_risk
 
     study, program, tests = case.opened.study, case.opened.program, []
     if case.recipe or not study:
@@ -151,7 +150,7 @@ def stability(
         test = case.drawn(opened.seed + _TEST_SEEDS, size)
         if test.tree.stages != opened.program.tree.stages:
             raise InputError(
-                f"--test-branching: {_quoted(branching)} ends at another horizon than the study's "
+                f"--test-branching: {quoted(branching)} ends at another horizon than the study's "
                 "tree; give as many periods"
             )
 
@@ -199,7 +198,7 @@ def sweep(case: Case, setting: str | None, outcome: str | None) -> Section | Non
     values = key and listed.startswith("[") and parsed_settings([setting], "--sweep")[key]
     if not values:
         raise InputError(
-            f"--sweep: {_quoted(setting)} is not a key with a list of values; write it like "
+            f"--sweep: {quoted(setting)} is not a key with a list of values; write it like "
             "'risk_aversion=[1, 2, 4]'"
         )
     if key.startswith(("rolling.", "solve.", "table.")):

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from stochalm.base import quoted
 from stochalm.cli._options import (
     Branching,
     Input,
@@ -15,7 +16,7 @@ from stochalm.cli._options import (
     parsed_branching,
     parsed_settings,
 )
-from stochalm.errors import InputError, _quoted
+from stochalm.errors import InputError
 
 EXPORT_EXAMPLES = """\b
 Examples:
@@ -44,17 +45,16 @@ def export(
     settings: Settings = None,
 ) -> None:
     """Write a program as SMPS or MPS, with a map of its names."""
-    from stochalm._display import printable
+    from stochalm.base import printable
     from stochalm.cli._input import open_input
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import console, speaks, stdout_reserved
-    from stochalm.formats._export import mps_paths, smps_paths, write_mps, write_smps
-    from stochalm.formats._export._names import file_stem
-    from stochalm.report._progress import ProgressDisplay
+    from stochalm.formats.smps.export import file_stem, mps_paths, smps_paths, write_mps, write_smps
+    from stochalm.report import ProgressDisplay
 
     overrides, counts = parsed_settings(settings or []), parsed_branching(branching)
     if to.lower() not in ("smps", "mps"):
-        raise InputError(f"--to: {_quoted(to)} is no format; give smps or mps")
+        raise InputError(f"--to: {quoted(to)} is no format; give smps or mps")
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out}: this is a file; name a folder")
     if not speaks():
@@ -77,7 +77,7 @@ def export(
 
 
 def _refuse_overwriting(paths: list[Path], targets: list[Path]) -> None:
-    from stochalm.formats._input_files import input_files
+    from stochalm.studies import input_files
 
     if existing := [target for target in targets if target.exists()]:
         for source in input_files(paths):

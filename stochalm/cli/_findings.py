@@ -8,8 +8,7 @@ import typer
 
 from stochalm.cli._output import console, notes_for_summary
 from stochalm.findings import Findings
-from stochalm.report._findings import findings_record, findings_summary
-from stochalm.report._json import plain, strict_json
+from stochalm.report import findings_record, findings_summary, plain, strict_json
 
 
 class FindingsOutput:
@@ -24,7 +23,7 @@ class FindingsOutput:
         self._out, self._json = out, json
         if out:
             from stochalm.cli._provenance import Provenance
-            from stochalm.formats._findings_folder import check_findings_folder
+            from stochalm.formats.results import check_findings_folder
 
             self._provenance = Provenance(inputs, tree)
             check_findings_folder(out, self._provenance.files)
@@ -47,8 +46,8 @@ class FindingsOutput:
     def _save(
         self, findings: Findings, record: dict[str, Any], seed: int | None, folder: Path
     ) -> None:
-        from stochalm.formats._findings_folder import write_findings
-        from stochalm.report._html import findings_page
+        from stochalm.formats.results import write_findings
+        from stochalm.report import findings_page
 
         summary = record | self._provenance.record(findings.notes, seed)
         page = findings_page(findings, summary["warnings"], self._provenance.facts(seed))

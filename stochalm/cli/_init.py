@@ -17,7 +17,7 @@ Exit status: 0 listed or written; 2 bad input.
 
 
 def _study_names() -> list[str]:
-    from stochalm.formats._bundled import bundled_studies
+    from stochalm.studies import bundled_studies
 
     return list(bundled_studies())
 
@@ -37,7 +37,7 @@ def init(
     ] = Path(),
 ) -> None:
     """Copy out a bundled study; with no name, list them with their commands."""
-    from stochalm.formats._bundled import bundled_studies, command_for, copy_study
+    from stochalm.studies import bundled_studies, command_for, copy_study
 
     if name is None:
         studies = bundled_studies()

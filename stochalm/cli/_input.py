@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stochalm.errors import InputError
+from stochalm.result import solution_of
+from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from stochalm.formats import Study
-    from stochalm.formats._study import _OwnTree
     from stochalm.program import Program
     from stochalm.result import Result
+    from stochalm.studies import OwnTree, Study
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class OpenedInput:
     study: Study | None = None
     seed: int | None = None  # None if nothing was drawn
     notes: tuple[str, ...] = ()
-    source: _OwnTree | None = None  # a study's tree, before the model changed it
+    source: OwnTree | None = None  # a study's tree, before the model changed it
 
     def tables(self, result: Result) -> tuple[dict[str, pd.DataFrame] | None, list[str]]:
         """On rank 0 a built-in model's own tables, or a note on why not. All ranks must ask."""
@@ -40,18 +41,18 @@ class OpenedInput:
 
         if not (self.study and self.study._has_tables and result.has_solution):
             return None, []
-        if not result._is_collectable:
+        if not solution_of(result).is_collectable:
             return None, [
                 "Only the root is shown, since the model's tables would gather more than "
                 f"{_MOST_NODES_COLLECTED:,} nodes on one rank; --out DIR writes every value."
             ]
-        whole = result._collected()
+        whole = solution_of(result).collected()
         return self.study._summary(whole) if whole and speaks() else None, []
 
 
 def is_smps(paths: Sequence[Path]) -> bool:
     """Whether an INPUT is an SMPS problem: three paths, or one with an ending of that format."""
-    from stochalm.formats._smps._files import role_of
+    from stochalm.formats.smps import role_of
 
     return len(paths) == 3 or role_of(paths[0]) is not None
 
@@ -75,10 +76,11 @@ def open_input(
         step: told of each step of the work as it starts.
         comm: the ranks that will solve it, among which a study's tree is shared where it can be.
     """
+    from stochalm.base import counted
     from stochalm.cli._output import speaks
-    from stochalm.errors import _counted
-    from stochalm.formats import read_smps, read_study
-    from stochalm.trees._arbitrage import arbitrage_warning
+    from stochalm.formats.smps import read_smps
+    from stochalm.studies import read_study
+    from stochalm.trees.check import arbitrage_warning
 
     name = " ".join(map(str, paths))
     if len(paths) not in (1, 3):
@@ -109,19 +111,18 @@ def open_input(
     started = time.perf_counter()
     own = study._own_tree(tree, branching, seed, checked, comm)
     tree_seconds = time.perf_counter() - started
-    share = own.tree._share
+    share = part_of(own.tree)
     if (share or speaks()) and (arbitrage := arbitrage_warning(own.tree)):
         logging.getLogger(__name__).warning('%s; "stochalm tree" checks every node', arbitrage)
-    step(f"Building the program on {_counted(share.nodes if share else len(own.tree), 'node')}")
+    step(f"Building the program on {counted(share.nodes if share else len(own.tree), 'node')}")
     program = study.program(own.tree)
     return OpenedInput(name, program, checked, tree_seconds, study, own.seed, own.notes, own)
 
 
 def _with_risk(read: Callable[[], Program], overrides: Mapping[str, Any] | None) -> Program:
     """An SMPS program with the risk terms of ``--set``, which are checked before it is read."""
-    from stochalm._parameters import ParameterError
-    from stochalm.formats._study_file import risk_overrides
-    from stochalm.formats._study_risk import risk_terms, with_terms
+    from stochalm.base import ParameterError
+    from stochalm.studies import risk_overrides, risk_terms, with_terms
 
     try:
         if (tables := risk_overrides(overrides or {})) is None:
@@ -136,8 +137,8 @@ def _with_risk(read: Callable[[], Program], overrides: Mapping[str, Any] | None)
 
 
 def _checked_options(study: Study | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    from stochalm._parameters import ParameterError
-    from stochalm.formats._study_file import SolveOptions
+    from stochalm.base import ParameterError
+    from stochalm.studies import SolveOptions
 
     given = {key: value for key, value in options.items() if value is not None}
     try:

@@ -9,11 +9,11 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from stochalm.base import MOVING
 from stochalm.cli import _watchdog
 from stochalm.cli._output import print_error, speaks
 from stochalm.cli._status import INTERRUPTED
-from stochalm.formats._atomic import MOVING
-from stochalm.solvers import _outcome
+from stochalm.methods import SIGNALLED
 
 
 class Interruption:
@@ -36,14 +36,14 @@ class Interruption:
 
     def finishing(self) -> None:
         """The result is being written and printed, which only a second signal cuts short."""
-        _outcome.INTERRUPTED.clear()
+        SIGNALLED.clear()
         self._tell(_watchdog.FINISHING)
 
     def _on_signal(self, *_: object) -> None:
         was_asked, self.is_asked = self.is_asked, True
         if not (self._is_solving or was_asked):
             raise KeyboardInterrupt
-        _outcome.INTERRUPTED.set()
+        SIGNALLED.set()
 
     def _tell(self, event: int) -> None:
         with suppress(OSError):
@@ -90,7 +90,7 @@ def interruptible(clean_up: Callable[[], None]) -> Iterator[Interruption]:
         yield interruption
     finally:
         signal.set_wakeup_fd(wakeup)
-        _outcome.INTERRUPTED.clear()
+        SIGNALLED.clear()
         watchdog.kill()
         watchdog.wait()
         ours.close()

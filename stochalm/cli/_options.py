@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from stochalm.errors import InputError, _quoted
+from stochalm.base import quoted
+from stochalm.errors import InputError
 
 # For shell completion, which cannot wait for the solvers to be imported.
 METHODS = ("auto", "ef", "ph", "tree")
@@ -75,7 +76,7 @@ def parsed_branching(text: str | None, flag: str = "--branching") -> list[int] |
     counts = re.split(r"\s*[-x,]\s*", text.strip())
     if not all(re.fullmatch(r"0*[1-9][0-9]{0,17}", count) for count in counts):
         raise InputError(
-            f"{flag}: {_quoted(text)} is not a branching; give the number of children at "
+            f"{flag}: {quoted(text)} is not a branching; give the number of children at "
             "each stage, as in 100-5-5-2-2"
         )
     return [int(count) for count in counts]
@@ -88,7 +89,7 @@ def parsed_settings(settings: list[str], flag: str = "--set") -> dict[str, Any]:
         key, _, text = (part.strip() for part in setting.partition("="))
         if not key or not text:
             raise InputError(
-                f"{flag}: {_quoted(setting)} lacks a key or a value; write KEY=VALUE, as in "
+                f"{flag}: {quoted(setting)} lacks a key or a value; write KEY=VALUE, as in "
                 "--set risk_aversion=2"
             )
         try:
@@ -96,7 +97,7 @@ def parsed_settings(settings: list[str], flag: str = "--set") -> dict[str, Any]:
         except (ValueError, RecursionError):
             # Taken as text, a mistyped number or list would get as far as the model.
             if re.match(r"""[\[{"']|[-+]?\.?\d|(?i:true|false)$""", text):
-                from stochalm.formats._toml import remedies_for
+                from stochalm.formats.tables import remedies_for
 
                 usual = 'write it like 0.5, true, [1, 2], {stocks = 0.3} or "text"'
                 remedy = [*remedies_for(f"value = {text}"), usual][0]

@@ -17,21 +17,21 @@ from rich.console import Console
 from rich.text import Text
 
 import stochalm
-from stochalm._display import printable
+from stochalm.base import printable
 
 _PACKAGE = Path(stochalm.__file__).parent
 _STDOUT, _STDERR = 1, 2
 
 # This logger only repeats the notes of a result, which commands show with that result.
-_NOTES_LOGGER = "stochalm.solvers._dispatch"
+_NOTES_LOGGER = "stochalm.methods._driver"
 # This one's counts are of one rank's nodes, which the notes of the result make clear.
-_BUILD_LOGGER = "stochalm.algebra._compile"
+_BUILD_LOGGER = "stochalm.algebra.tracing._compile"
 _warned: dict[str, None] = {}
 
 
 def speaks() -> bool:
     """Whether this process prints: it is alone, or is rank 0."""
-    from stochalm.solvers._mpi import launched_world
+    from stochalm.parallel import launched_world
 
     try:
         world = launched_world()
@@ -126,9 +126,9 @@ def warnings_so_far() -> list[str]:
 
 def relay_warnings(world: Any) -> None:
     """Show on rank 0 the warnings that only other ranks have had. All ranks must call."""
-    from stochalm._peers import Peers
+    from stochalm.parallel import RankGroup
 
-    if by_rank := Peers(world).collect(list(_warned)):
+    if by_rank := RankGroup(world).gather(list(_warned)):
         unheard = [[message for message in own if message not in _warned] for own in by_rank]
         for message in with_ranks(unheard):
             _warn(message)

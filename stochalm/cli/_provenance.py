@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from stochalm.bench._machine import versions
+from stochalm.bench import versions
 from stochalm.cli._output import warnings_so_far
-from stochalm.formats._input_files import input_files
-from stochalm.formats._text import read_bytes
-from stochalm.formats._tree_reader import is_recipe
+from stochalm.formats.tables import read_bytes
+from stochalm.formats.trees import is_recipe
+from stochalm.studies import input_files
 
 
 class Provenance:

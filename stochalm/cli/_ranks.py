@@ -12,11 +12,11 @@ from typing import Any
 
 import typer
 
-from stochalm._launcher import launcher
+from stochalm.base import launcher
 from stochalm.cli._output import explanation, print_error
 from stochalm.cli._status import status_of
 from stochalm.errors import InputError
-from stochalm.solvers._mpi import launched_world
+from stochalm.parallel import launched_world
 
 _RELAUNCHED = "_STOCHALM_RELAUNCHED"
 _SIGNAL_AT_PARENTS_DEATH = 1  # PR_SET_PDEATHSIG of Linux

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stochalm._parameters import ParameterError
+from stochalm.base import ParameterError
 from stochalm.cli._evaluation import Case, Section, without_warnings
 from stochalm.cli._options import parsed_branching
 from stochalm.errors import InputError
@@ -33,10 +33,10 @@ def rolling_test(
             f"{case.opened.name} {cause}"
         )
 
-    from stochalm.analysis._rolling import Test
-    from stochalm.formats._paths import read_paths
-    from stochalm.formats._study_trees import with_lower_case_keys
-    from stochalm.formats._table_options import IN_STUDY, options_go
+    from stochalm.analysis.rolling import Test
+    from stochalm.formats.tables import IN_STUDY, options_go
+    from stochalm.formats.trees import read_paths
+    from stochalm.studies import with_lower_case_keys
 
     contest, shape = study._contest(), parsed_branching(branching, "--rolling-branching")
     with options_go(IN_STUDY):

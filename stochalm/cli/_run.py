@@ -10,7 +10,7 @@ from stochalm.cli._options import FindingsFolder, Json, Settings, parsed_setting
 from stochalm.errors import InputError
 
 if TYPE_CHECKING:
-    from stochalm.formats import Study
+    from stochalm.studies import Study
 
 RUN_EXAMPLES = """\b
 Examples:
@@ -35,7 +35,7 @@ def run(
     from stochalm.cli._findings import FindingsOutput
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import console, speaks, stdout_reserved
-    from stochalm.report._progress import ProgressDisplay
+    from stochalm.report import ProgressDisplay
 
     overrides = parsed_settings(settings or [])
     if not speaks():
@@ -52,8 +52,7 @@ def run(
 
 def _read(path: Path, overrides: dict[str, Any], seed: int | None) -> "Study":
     from stochalm.cli._input import is_smps
-    from stochalm.formats import read_study
-    from stochalm.formats._study_file import OverrideError
+    from stochalm.studies import OverrideError, read_study
 
     if is_smps([path]):
         raise InputError(

@@ -7,13 +7,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stochalm._peers import Peers
+from stochalm.base import counted
 from stochalm.cli._provenance import Provenance
-from stochalm.errors import InputError, _counted
-from stochalm.formats._result_folder import check_folder, write_result
-from stochalm.formats._result_roles import ReportOptions, numeric_columns
-from stochalm.formats._result_values import KINDS, component_names
-from stochalm.report._json import plain
+from stochalm.errors import InputError
+from stochalm.formats.results import (
+    KINDS,
+    ReportOptions,
+    check_folder,
+    component_names,
+    numeric_columns,
+    write_result,
+)
+from stochalm.parallel import RankGroup
+from stochalm.program import problem_of
+from stochalm.report import plain
+from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,10 +39,10 @@ class ResultFolder:
         self, path: Path, opened: OpenedInput, inputs: Sequence[Path], tree: Path | None, world: Any
     ) -> None:
         self._path, self._opened, self._world = path, opened, world
-        peers = Peers(world)
-        with peers.together():
-            self._provenance = peers.on_first(lambda: Provenance(inputs, tree))
-            _check_roles(opened, peers)
+        ranks = RankGroup(world)
+        with ranks.together():
+            self._provenance = ranks.broadcast(lambda: Provenance(inputs, tree))
+            _check_roles(opened, ranks)
         check_folder(path, self._provenance.files, world)
 
     def save(
@@ -51,10 +59,10 @@ class ResultFolder:
         opened = self._opened
         summary = {**record, "sense": opened.program.sense, "notes": notes}
         summary |= self._provenance.record(notes, opened.seed, options=opened.options)
-        page, failure, peers = None, None, Peers(self._world)
+        page, failure, ranks = None, None, RankGroup(self._world)
         try:
-            with peers.together():
-                if result.tree._share or peers.rank == 0:
+            with ranks.together():
+                if part_of(result.tree) or ranks.rank == 0:
                     page = self._page(result, notes, summary["warnings"], progress)
         except Exception as error:  # a long solve's values must outlive a fault in its report
             failure = error
@@ -67,13 +75,13 @@ class ResultFolder:
     def _page(
         self, result: Result, notes: list[str], warnings: list[str], progress: Sequence[Progress]
     ) -> str | None:
-        from stochalm.report._result_page import Setting, result_page
+        from stochalm.report import Setting, result_page
 
         study, program = self._opened.study, self._opened.program
         options = study._keys.report if study else ReportOptions()
         inputs = [
             *self._provenance.facts(self._opened.seed),
-            ("Program", f"{_counted(program.rows, 'row')}, {_counted(program.columns, 'column')}"),
+            ("Program", f"{counted(program.rows, 'row')}, {counted(program.columns, 'column')}"),
             *_parameters(study._keys.parameters if study else {}),
         ]
         setting = Setting(
@@ -92,13 +100,13 @@ class ResultFolder:
         source = self._opened.source
         if not (source and source.recipe):
             return None
-        return source.recipe.moment_errors(whole if source.tree._share else source.tree)
+        return source.recipe.moment_errors(whole if part_of(source.tree) else source.tree)
 
 
-def _check_roles(opened: OpenedInput, peers: Peers) -> None:
+def _check_roles(opened: OpenedInput, ranks: RankGroup) -> None:
     if opened.study and (roles := opened.study._keys.report).given():
-        compiled = opened.program._compiled
-        variables, expressions, rows = (component_names(compiled, kind, peers) for kind in KINDS)
+        compiled = problem_of(opened.program).compiled
+        variables, expressions, rows = (component_names(compiled, kind, ranks) for kind in KINDS)
         with opened.study._locating("report"):
             roles.check([*variables, *expressions, *numeric_columns(compiled.tree)], rows)
 

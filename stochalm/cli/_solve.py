@@ -22,11 +22,14 @@ from stochalm.cli._options import (
     parsed_settings,
 )
 from stochalm.cli._status import NOT_OPTIMAL
+from stochalm.program import problem_of
+from stochalm.result import solution_of
+from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     from stochalm.cli._interrupt import Interruption
     from stochalm.program import Progress
-    from stochalm.report._progress import ProgressDisplay
+    from stochalm.report import ProgressDisplay
     from stochalm.result import Result
 
 SOLVE_EXAMPLES = """\b
@@ -82,8 +85,7 @@ def solve(
 
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import console, relay_warnings, speaks, stdout_reserved
-    from stochalm.report._json import result_record
-    from stochalm.report._progress import ProgressDisplay
+    from stochalm.report import ProgressDisplay, result_record
 
     options = {
         "method": method, "solver": solver, "gap": gap, "time_limit": time_limit,
@@ -122,7 +124,7 @@ def solve(
 def _solved(
     opened: OpenedInput, world: Any, display: "ProgressDisplay", interruption: "Interruption"
 ) -> tuple["Result", list["Progress"]]:
-    from stochalm.errors import _counted
+    from stochalm.base import counted
 
     iterations = []
 
@@ -132,7 +134,7 @@ def _solved(
         return interruption.should_stop()
 
     program = opened.program
-    size = f"{_counted(program.rows, 'row')} and {_counted(program.columns, 'column')}"
+    size = f"{counted(program.rows, 'row')} and {counted(program.columns, 'column')}"
     interruption.solving()
     display.step(f"Solving {size}", always=True)
     result = program.solve(**opened.options, comm=world, callback=callback)
@@ -142,13 +144,13 @@ def _solved(
 
 def _notes(opened: OpenedInput, result: "Result", world: Any) -> list[str]:
     """The notes of a result as a whole, where each rank has built its own share."""
-    from stochalm._peers import Peers
     from stochalm.cli._output import with_ranks
+    from stochalm.parallel import RankGroup
 
     notes = list(result.notes)
-    if result.tree._share:
-        own = opened.program._compiled.notes
-        notes = [*with_ranks(Peers(world).gather(own)), *notes[len(own) :]]
+    if part_of(result.tree):
+        own = problem_of(opened.program).compiled.notes
+        notes = [*with_ranks(RankGroup(world).allgather(own)), *notes[len(own) :]]
     # This command's callback stops a solve for no other reason.
     notes = [note.replace("The callback stopped", "A signal stopped") for note in notes]
     return [*opened.notes, *notes, *_cause(result)]
@@ -158,20 +160,19 @@ def _cause(result: "Result") -> list[str]:
     """The gist of why a program is infeasible or unbounded, on the first rank."""
     from stochalm.cli._output import speaks
 
-    if result.status not in ("infeasible", "unbounded") or not result._is_collectable:
+    if result.status not in ("infeasible", "unbounded") or not solution_of(result).is_collectable:
         return []
-    from stochalm.analysis._diagnose import gist
+    from stochalm.analysis.diagnosis import gist
 
-    whole = result._collected()
-    return [gist(whole._compiled, whole.status)] if whole and speaks() else []
+    whole = solution_of(result).collected()
+    return [gist(solution_of(whole).compiled, whole.status)] if whole and speaks() else []
 
 
 def _print(
     opened: OpenedInput, record: dict[str, Any], notes: list[str], tables: Any, json: bool
 ) -> None:
     from stochalm.cli._output import console, notes_for_summary, print_notes
-    from stochalm.report._json import strict_json
-    from stochalm.report._terminal import summary
+    from stochalm.report import strict_json, summary
 
     if json:
         print_notes(notes)

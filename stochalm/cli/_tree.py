@@ -9,7 +9,7 @@ from stochalm.cli._options import Branching, Json, Seed, parsed_branching
 from stochalm.errors import InputError
 
 if TYPE_CHECKING:
-    from stochalm.formats import Recipe
+    from stochalm.formats.trees import Recipe
     from stochalm.trees import Tree
 
 TREE_EXAMPLES = """\b
@@ -58,10 +58,8 @@ def tree(
     """Build or read a tree, check it and describe it."""
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import console, speaks
-    from stochalm.formats import write_tree
-    from stochalm.report._json import strict_json
-    from stochalm.report._progress import ProgressDisplay
-    from stochalm.report._tree_summary import tree_record, tree_summary
+    from stochalm.formats.trees import write_tree
+    from stochalm.report import ProgressDisplay, strict_json, tree_record, tree_summary
 
     counts = parsed_branching(branching)
     options = _table_options(decimal=decimal, encoding=encoding, sheet=sheet, percent=percent)
@@ -97,8 +95,8 @@ def tree(
 
 
 def _table_options(**given: Any) -> Any:
-    from stochalm._parameters import ParameterError
-    from stochalm.formats._table_options import TableOptions
+    from stochalm.base import ParameterError
+    from stochalm.formats.tables import TableOptions
 
     try:
         return TableOptions(**given)
@@ -124,8 +122,8 @@ def _check_output(
 def _read(
     path: Path, options: Any, branching: list[int] | None = None, seed: int | None = None
 ) -> tuple["Tree", "Recipe | None"]:
-    from stochalm.formats._study_trees import tree_or_recipe
-    from stochalm.formats._table_options import options_go
+    from stochalm.formats.tables import options_go
+    from stochalm.studies import tree_or_recipe
     from stochalm.trees import Tree
 
     with options_go("here it is --{name}"):
@@ -134,7 +132,7 @@ def _read(
 
 
 def _distance(built: "Tree", path: Path, options: Any) -> float:
-    from stochalm.trees import nested_distance
+    from stochalm.trees.check import nested_distance
 
     other, _ = _read(path, options)
     try:
@@ -144,8 +142,8 @@ def _distance(built: "Tree", path: Path, options: Any) -> float:
 
 
 def _draw(built: "Tree", columns: list[str], path: Path) -> None:
-    from stochalm.formats._atomic import atomic_writer
-    from stochalm.report._tree_plots import tree_figure
+    from stochalm.base import atomic_writer
+    from stochalm.report import tree_figure
 
     try:
         figure = tree_figure(built, columns)

@@ -2,5 +2,8 @@
 
 import lazy_loader
 
-# The public names are those of __init__.pyi. Each is imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "Recipe", "Study", "read_findings", "read_life_table", "read_members", "read_recipe",
+    "read_result", "read_smps", "read_study", "read_tree", "write_mps", "write_smps", "write_tree",
+]  # fmt: skip
+__getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

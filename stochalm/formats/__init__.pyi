@@ -1,13 +1,11 @@
-from ._export import write_mps as write_mps
-from ._export import write_smps as write_smps
-from ._findings_folder import read_findings as read_findings
-from ._life_table import read_life_table as read_life_table
-from ._members import read_members as read_members
-from ._recipe import Recipe as Recipe
-from ._recipe import read_recipe as read_recipe
-from ._result_reader import read_result as read_result
-from ._smps import read_smps as read_smps
-from ._study import Study as Study
-from ._study import read_study as read_study
-from ._tree_reader import read_tree as read_tree
-from ._tree_writer import write_tree as write_tree
+from ._moved._studies import Study as Study, read_study as read_study
+from .data import read_life_table as read_life_table, read_members as read_members
+from .results import read_findings as read_findings, read_result as read_result
+from .smps import read_smps as read_smps
+from .smps.export import write_mps as write_mps, write_smps as write_smps
+from .trees import (
+    Recipe as Recipe,
+    read_recipe as read_recipe,
+    read_tree as read_tree,
+    write_tree as write_tree,
+)

@@ -2,5 +2,19 @@
 
 import lazy_loader
 
-# The public names are those of __init__.pyi. Each is imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "DFA",
+    "ULLIG",
+    "Benefit",
+    "Gjensidige",
+    "GjensidigeSAA",
+    "GjensidigeTAA",
+    "Individual",
+    "InnoALM",
+    "RiskControl",
+    "RussellYasuda",
+    "RussellYasudaCompany",
+    "SwissBuckets",
+    "SwissFund",
+]  # fmt: skip
+__getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

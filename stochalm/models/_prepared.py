@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 from stochalm.program import Node, Program
-from stochalm.trees._tree import Tree
+from stochalm.trees import Tree
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from stochalm.trees._times import years_since_start
+from stochalm.trees import years_since_start
 
 _PLACE = 3  # a frame starts with stage, time and probability
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from stochalm.program import Node
-from stochalm.trees._times import require_years, start_of, years_since_start
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.trees import Tree, as_tree, require_years, start_of, years_since_start
 
 if TYPE_CHECKING:
     import networkx as nx

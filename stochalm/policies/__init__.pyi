@@ -1,22 +1,51 @@
-from ._continuous_ullig import ContinuousULLIGSimulation as ContinuousULLIGSimulation
-from ._dfa_capital import DFACapital as DFACapital
-from ._dutch_pension import DutchPension as DutchPension
-from ._pension_surplus import PensionSurplus as PensionSurplus
-from ._policy import Policy as Policy
-from ._policy import Situation as Situation
+from ._moved._dfa import DFACapital as DFACapital
+from ._moved._dutch_pension import DutchPension as DutchPension
+from ._moved._pension_surplus import PensionSurplus as PensionSurplus
+from ._moved._prometeia import Prometeia as Prometeia, PrometeiaUK as PrometeiaUK
+from ._moved._solvenswiss import SolvenswissSimulation as SolvenswissSimulation
+from ._moved._swiss import SwissPension as SwissPension
+from ._moved._ullig import ContinuousULLIGSimulation as ContinuousULLIGSimulation
+from ._moved._with_profits import WithProfits as WithProfits
+from ._paths import paths_of as paths_of
+from ._percentages import fan_chart as fan_chart, percent_label as percent_label
+from ._policy import (
+    Policy as Policy,
+    Situation as Situation,
+    chosen_weights as chosen_weights,
+    ratio as ratio,
+)
 from ._portfolio import Portfolio as Portfolio
-from ._prometeia import Prometeia as Prometeia
-from ._prometeia import PrometeiaUK as PrometeiaUK
-from ._rules import CPPI as CPPI
-from ._rules import BuyAndHold as BuyAndHold
-from ._rules import FixedMix as FixedMix
-from ._rules import FundingLadder as FundingLadder
-from ._search import Search as Search
-from ._search import Tuned as Tuned
-from ._simulate import Fund as Fund
-from ._simulate import Period as Period
-from ._simulate import Simulation as Simulation
-from ._simulate import simulate as simulate
-from ._solvenswiss import SolvenswissSimulation as SolvenswissSimulation
-from ._swiss_pension import SwissPension as SwissPension
-from ._with_profits import WithProfits as WithProfits
+from ._rules import (
+    CPPI as CPPI,
+    BuyAndHold as BuyAndHold,
+    FixedMix as FixedMix,
+    FundingLadder as FundingLadder,
+    FundingRatio as FundingRatio,
+    Mix as Mix,
+    NamedPolicy as NamedPolicy,
+    Weights as Weights,
+)
+from ._sampling_errors import (
+    COMPARISON as COMPARISON,
+    Estimate as Estimate,
+    PathCount as PathCount,
+    batches as batches,
+    mean_beyond as mean_beyond,
+    mean_of as mean_of,
+    quantile_of as quantile_of,
+    std_of as std_of,
+)
+from ._search import Search as Search, Tuned as Tuned
+from ._simulate import (
+    Fund as Fund,
+    Period as Period,
+    Simulation as Simulation,
+    State as State,
+    simulate as simulate,
+)
+from ._study import (
+    PathStudy as PathStudy,
+    Years as Years,
+    drawn_paths as drawn_paths,
+    simulated_rivals as simulated_rivals,
+)

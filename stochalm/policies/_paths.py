@@ -6,12 +6,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochalm._memory import require_memory
-from stochalm.errors import InputError, _quoted
-from stochalm.models._assets import assets_of
-from stochalm.trees._columns import nested
-from stochalm.trees._scenarios import scenario_nodes
-from stochalm.trees._tree import Tree, whole_tree
+from stochalm.base import quoted, require_memory
+from stochalm.errors import InputError
+from stochalm.trees import Tree, assets_of, columns_of, nested, scenario_nodes, whole_tree
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ def _lay_out(tree: Tree) -> Paths:
     stray = tree.is_leaf & (tree.stage < tree.stages - 1) | (tree.time != time[tree.stage])
     for node in np.flatnonzero(stray)[:1]:
         raise InputError(
-            f"node {_quoted(tree.labels[node])} ends its path early, or has another time than the "
+            f"node {quoted(tree.labels[node])} ends its path early, or has another time than the "
             "rest of its stage; a simulation needs the same dates on every path"
         )
     require_memory(8 * (2 * len(assets) + 1) * tree.stages * len(leaves), *simulating(len(leaves)))
@@ -60,7 +57,7 @@ def _lay_out(tree: Tree) -> Paths:
     for nodes in scenario_nodes(tree, leaves):
         adjacent = nodes[-1] - nodes[0] + 1 == len(nodes) and np.all(np.diff(nodes) == 1)
         place = slice(nodes[0], nodes[-1] + 1) if adjacent else nodes
-        columns = {path: column[place] for path, column in tree._columns.items()}
+        columns = {path: column[place] for path, column in columns_of(tree).items()}
         for column in columns.values():
             column.flags.writeable = False
         data.append(nested(columns))

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm.errors import InputError, _quoted, _suggestion
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError
 
 WEIGHT_ROUNDING = 1e-6
 
@@ -82,14 +83,13 @@ def weight_table(given: Any, assets: tuple[str, ...], paths: int, source: str) -
     for asset, weight in given.items():
         if asset not in assets:
             raise InputError(
-                f"{source} holds {_quoted(asset)}, which has no returns; "
-                f"{_suggestion(asset, assets)}"
+                f"{source} holds {quoted(asset)}, which has no returns; {suggestion(asset, assets)}"
             )
         try:
             table[assets.index(asset)] = weight
         except (TypeError, ValueError):
             raise InputError(
-                f"{source} gave a weight of {_quoted(asset)} that does not fit; give a number, or "
+                f"{source} gave a weight of {quoted(asset)} that does not fit; give a number, or "
                 f"one for each of the {paths} paths"
             ) from None
     total = table.sum(axis=0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stochalm._parameters import CostRate, Number, Parameters, Positive, Rate
+from stochalm.base import CostRate, Number, Parameters, Positive, Rate
 from stochalm.policies._simulate import Fund, Period, State
 
 

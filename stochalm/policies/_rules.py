@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field, InstanceOf, model_validator
 
-from stochalm._parameters import (
+from stochalm.base import (
     Amount,
     Number,
     ParameterError,
     Parameters,
     Share,
-    _fraction_between,
+    counted,
+    fraction_between,
+    quoted,
+    suggestion,
 )
-from stochalm.errors import _counted, _quoted, _suggestion
 from stochalm.policies._policy import WEIGHT_ROUNDING, Policy, Situation
 
 
@@ -30,7 +32,7 @@ def _check_sum(weights: dict[str, float]) -> dict[str, float]:
 Weights = Annotated[dict[str, Share], AfterValidator(_check_sum)]
 # One asset's name stands for a mix of that asset alone.
 Mix = Annotated[Weights, BeforeValidator(lambda mix: {mix: 1.0} if isinstance(mix, str) else mix)]
-FundingRatio = Annotated[Number, _fraction_between(0, 10)]
+FundingRatio = Annotated[Number, fraction_between(0, 10)]
 
 
 class FixedMix(Parameters, Policy):
@@ -105,7 +107,7 @@ class FundingLadder(_RiskyOrSafe):
     def _check(self) -> Self:
         if len(self.shares) != len(self.funding_ratios):
             raise ParameterError(
-                f"it has {_counted(len(self.shares), 'entry')}; give {len(self.funding_ratios)}, "
+                f"it has {counted(len(self.shares), 'entry')}; give {len(self.funding_ratios)}, "
                 "one for each funding ratio",
                 ("shares",),
             )
@@ -131,16 +133,16 @@ def policy_of(table: Any) -> Policy:
         return table
     if not isinstance(table, Mapping):
         raise ParameterError(
-            f"{_quoted(table)} is no policy; give a table such as "
+            f"{quoted(table)} is no policy; give a table such as "
             '{kind = "fixed-mix", weights = {stocks = 0.4, bonds = 0.6}}'
         )
     values = dict(table)
     kind = values.pop("kind", None)
     if kind is None:
-        raise ParameterError(f"this key is required; {_suggestion('', _KINDS)}", ("kind",))
+        raise ParameterError(f"this key is required; {suggestion('', _KINDS)}", ("kind",))
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ParameterError(
-            f"there is no policy {_quoted(kind)}; {_suggestion(kind, _KINDS)}", ("kind",)
+            f"there is no policy {quoted(kind)}; {suggestion(kind, _KINDS)}", ("kind",)
         )
     return _KINDS[kind](**values)
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 import pydantic
 
-from stochalm._limits import PATHS
+from stochalm.base import PATHS
 
 
 def _within_limit(paths: int) -> int:

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from stochalm._parameters import Count, Number, ParameterError, Parameters, Seed
-from stochalm.errors import InputError, _suggestion
+from stochalm.base import Count, Number, ParameterError, Parameters, Seed, suggestion
+from stochalm.errors import InputError
 from stochalm.policies._space import Space
 from stochalm.policies._trials import Gradient, Score, Trials, chances_of, means_of
-from stochalm.trees._tree import Tree, as_tree
+from stochalm.trees import Tree, as_tree, columns_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,7 +82,7 @@ class Search(Parameters):
         for position, guess in enumerate(self.guesses):
             for name in sorted(guess.keys() - set(space.names)):
                 raise ParameterError(
-                    f"there is no such parameter; {_suggestion(name, space.names)}",
+                    f"there is no such parameter; {suggestion(name, space.names)}",
                     ("guesses", position, name),
                 )
         if self.method == "grid" and (size := space.grid_size(self.points)) > _MOST_GRID_POINTS:
@@ -148,8 +148,8 @@ def _standard_error(outcome: ArrayLike, paths: Tree) -> float | None:
 def _same_paths(first: Tree, second: Tree) -> bool:
     """Whether random paths recur, as they do from one seed, even if more of them are drawn."""
     count = min(first.at_stage(1).stop, second.at_stage(1).stop) if first.stages > 1 else 0
-    for path, column in first._columns.items():
-        other = second._columns.get(path)
+    for path, column in columns_of(first).items():
+        other = columns_of(second).get(path)
         if other is not None and count > 2 and np.any(column[2:count] != column[1]):
             return bool(np.all(column[1:count] == other[1:count]))
     return first is second

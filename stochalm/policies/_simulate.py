@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm._memory import require_memory
-from stochalm.errors import InputError, _counted, _quoted, _suggestion
+from stochalm.base import counted, quantiles, quoted, require_memory, suggestion
+from stochalm.errors import InputError
 from stochalm.policies._paths import paths_of, simulating
 from stochalm.policies._policy import Policy, Situation, chosen_weights, ratio, weight_table
-from stochalm.trees._quantiles import quantiles
-from stochalm.trees._times import start_of
+from stochalm.trees import start_of
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -77,7 +76,7 @@ class Simulation:
             return self._states[key]
         if key == "funding_ratio" and "liability" in self._states:
             return ratio(self["wealth"], self["liability"])
-        raise InputError(f"the fund has no {_quoted(key)}; {_suggestion(key, self._states)}")
+        raise InputError(f"the fund has no {quoted(key)}; {suggestion(key, self._states)}")
 
     __iter__ = None
 
@@ -91,7 +90,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         return (
-            f"<Simulation: {_counted(len(self.probability), 'path')}, {len(self.time)} dates, "
+            f"<Simulation: {counted(len(self.probability), 'path')}, {len(self.time)} dates, "
             f"state {list(self._states)}>"
         )
 
@@ -178,7 +177,7 @@ class _Ledger:
                 self.history[key][date] = values
             except (TypeError, ValueError):
                 raise InputError(
-                    f"{source} gave a {_quoted(key)} that does not fit; give a number, or an "
+                    f"{source} gave a {quoted(key)} that does not fit; give a number, or an "
                     f"array with a row for each of the {self.paths} paths"
                 ) from None
         self.state = {key: table[date].copy() for key, table in self.history.items()}

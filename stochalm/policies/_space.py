@@ -7,8 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from stochalm._parameters import ParameterError
-from stochalm.errors import _quoted
+from stochalm.base import ParameterError, quoted
 
 _PROBE = 1e-7
 
@@ -19,7 +18,7 @@ class Space:
     ) -> None:
         mixed = Counter(name for mix in mixes for name in mix)
         for name in (name for name, count in mixed.items() if count > 1):
-            raise ParameterError(f"{_quoted(name)} is named twice; give it one mix", ("mixes",))
+            raise ParameterError(f"{quoted(name)} is named twice; give it one mix", ("mixes",))
         limits = dict.fromkeys(mixed, (0.0, 1.0)) | dict(ranges)
         if not limits:
             raise ParameterError('there is nothing to tune; give this or "mixes"', ("ranges",))

@@ -7,17 +7,23 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
 from stochalm import trees
-from stochalm._limits import NODES
-from stochalm._parameters import Count, ParameterError, Parameters, Seed
-from stochalm.actuarial._lists import check_either
-from stochalm.errors import InputError, _counted, _quoted, _suggestion
+from stochalm.base import (
+    NODES,
+    Count,
+    ParameterError,
+    Parameters,
+    Seed,
+    check_either,
+    counted,
+    quoted,
+    suggestion,
+)
+from stochalm.errors import InputError
 from stochalm.policies._paths import paths_of
 from stochalm.policies._policy import Policy
 from stochalm.policies._simulate import Fund, Simulation, simulate
-from stochalm.trees._columns import nested
-from stochalm.trees._market import Market, column_path, is_return
-from stochalm.trees._scenarios import scenario_nodes
-from stochalm.trees._tree import Tree
+from stochalm.trees import Tree, columns_of, nested, scenario_nodes
+from stochalm.trees.markets import Market, column_path, is_return
 
 Years = Annotated[Count, Field(le=200)]
 
@@ -71,18 +77,18 @@ class PathStudy(Parameters):
         """Refuse paths without a number for each of these columns at every date."""
         key = self._source
         for name in columns:
-            column = paths._columns.get(column_path(name))
+            column = columns_of(paths).get(column_path(name))
             if column is None:
-                remedy = _suggestion(name, (".".join(map(str, path)) for path in paths._columns))
-                raise ParameterError(f"the column {_quoted(name)} is needed; {remedy}", key)
+                remedy = suggestion(name, (".".join(map(str, path)) for path in columns_of(paths)))
+                raise ParameterError(f"the column {quoted(name)} is needed; {remedy}", key)
             if column.dtype == object or not np.isfinite(column[not at_root :]).all():
                 when = "at every date, time 0 included" if at_root else "in every period"
-                raise ParameterError(f"{_quoted(name)} has gaps; give a number {when}", key)
+                raise ParameterError(f"{quoted(name)} has gaps; give a number {when}", key)
 
 
 def drawn_paths(market: Market, paths: int, periods: Sequence[float], seed: int) -> Tree:
     try:
-        subject = f"{paths:,} paths of {_counted(len(periods), 'period')} would have"
+        subject = f"{paths:,} paths of {counted(len(periods), 'period')} would have"
         NODES.check(1 + paths * len(periods), subject, "give fewer")
     except InputError as fault:
         raise ParameterError(str(fault), ("paths",)) from None
@@ -92,13 +98,13 @@ def drawn_paths(market: Market, paths: int, periods: Sequence[float], seed: int)
 def _refuse_percentages(paths: Tree, key: tuple[str]) -> None:
     """A rate may stray far on some paths, but not on most."""
     years = max(np.diff(paths_of(paths).time).max(), 1)
-    for path, column in paths._columns.items():
+    for path, column in columns_of(paths).items():
         name = ".".join(map(str, path))
         if column.dtype != object and (is_return(name) or path[0] in _RATES):
             typical = np.median(column[1:])
             if typical < 0.5**years - 1 or typical > 1.9**years - 1:
                 raise ParameterError(
-                    f"{_quoted(name)} is typically {typical:.0%} in a period; give means, "
+                    f"{quoted(name)} is typically {typical:.0%} in a period; give means, "
                     "deviations and returns as fractions (0.07 is 7%)",
                     key,
                 )
@@ -114,10 +120,10 @@ def _halves(tree: Tree, seed: int) -> tuple[Tree, Tree]:
 
     def fan(half: np.ndarray) -> Tree:
         return trees.fan(
-            nested({path: column[nodes[half]] for path, column in tree._columns.items()}),
+            nested({path: column[nodes[half]] for path, column in columns_of(tree).items()}),
             probability=given.probability[half] / given.probability[half].sum(),
             periods=np.diff(given.time).tolist(),
-            root=nested({path: column[0] for path, column in tree._columns.items()}),
+            root=nested({path: column[0] for path, column in columns_of(tree).items()}),
         )
 
     return fan(np.sort(order[::2])), fan(np.sort(order[1::2]))

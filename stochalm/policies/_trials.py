@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm.errors import InputError, NoSolutionError, _quoted, _suggestion
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError, NoSolutionError
 from stochalm.policies._space import Space
-from stochalm.trees._tree import Tree
+from stochalm.trees import Tree
 
 if TYPE_CHECKING:
     from stochalm.policies._search import Search
@@ -48,7 +49,7 @@ class Trials:
     def _score(self, point: np.ndarray) -> dict[str, float]:
         found = means_of(self.score(self.space.named(point), self.paths), self.paths)
         for name in (name for name in self.names if name not in found):
-            raise InputError(f"the score has no {_quoted(name)}; {_suggestion(name, found)}")
+            raise InputError(f"the score has no {quoted(name)}; {suggestion(name, found)}")
         return found
 
     def _terms(self, found: Measures) -> np.ndarray:
@@ -108,7 +109,7 @@ class Trials:
         if gradient:
             given = gradient(self.space.named(point), self.paths)
             for name in (name for name in self.names if name not in given):
-                raise InputError(f"the gradient has no {_quoted(name)}; add its slopes")
+                raise InputError(f"the gradient has no {quoted(name)}; add its slopes")
             slopes = [[given[name].get(key, 0) for key in self.space.names] for name in self.names]
             return self.factors[:, None] * slopes
         here, table = self._terms(self.measures(point)), np.zeros((len(self.names), len(point)))
@@ -192,7 +193,7 @@ def means_of(outcomes: Mapping[str, ArrayLike], paths: Tree) -> dict[str, float]
         values = np.asarray(outcome, dtype=float)
         if values.ndim and values.shape != (paths.scenarios,):
             raise InputError(
-                f"the measure {_quoted(name)} has shape {values.shape}; give a number, or one for "
+                f"the measure {quoted(name)} has shape {values.shape}; give a number, or one for "
                 f"each of the {paths.scenarios} paths"
             )
         means[name] = float(values @ chances_of(paths) if values.ndim else values)

@@ -2,5 +2,8 @@
 
 import lazy_loader
 
-# The public names are those of __init__.pyi. Each is imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "plot_allocation", "plot_convergence", "plot_fan", "plot_findings", "plot_prices",
+    "plot_quintiles", "plot_shortfall", "plot_tree", "plot_wealth", "write_report",
+]  # fmt: skip
+__getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -1,4 +1,4 @@
-"""Draw a ``_Chart``. Users' text is never taken for mathematics, nor dropped from a legend."""
+"""Draw a ``Chart``. Users' text is never taken for mathematics, nor dropped from a legend."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from stochalm._display import printable
-from stochalm.findings import _Chart
+from stochalm.base import printable
+from stochalm.findings import Chart
 from stochalm.report._json import index_name
 
 INCHES = (7.2, 3.2)
@@ -42,7 +42,7 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def draw(chart: _Chart, ax: Axes | None = None) -> Figure:
+def draw(chart: Chart, ax: Axes | None = None) -> Figure:
     """The figure of ``ax``, or a new one, with the chart in it."""
     frame = chart.frame.astype(float).replace([np.inf, -np.inf], np.nan)
     sideways = chart.kind == "bars" and not _is_numeric(frame.index)

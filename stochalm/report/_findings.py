@@ -10,8 +10,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from stochalm._display import as_text, printable
-from stochalm.errors import _counted
+from stochalm.base import as_text, counted, printable
 from stochalm.findings import Findings
 from stochalm.report._json import plain
 from stochalm.report._terminal import frame_parts
@@ -57,6 +56,6 @@ def findings_summary(findings: Findings, notes: Sequence[str], width: int) -> Gr
     for title, frame in findings.tables.items():
         parts += frame_parts(title, frame.head(_MOST_ROWS), width)
         if len(frame) > _MOST_ROWS:
-            more = _counted(len(frame) - _MOST_ROWS, "more row")
+            more = counted(len(frame) - _MOST_ROWS, "more row")
             parts.append(Text(f"and {more}, which --json and --out give", "dim"))
     return Group(*parts, *(Text(f"\n{printable(note)}") for note in notes))

@@ -13,8 +13,8 @@ import matplotlib.style
 from markupsafe import Markup, escape
 
 from stochalm import __version__
-from stochalm._display import printable
-from stochalm.findings import Findings, _Chart
+from stochalm.base import printable
+from stochalm.findings import Chart, Findings
 from stochalm.report._drawing import draw, inline_svg
 from stochalm.report._findings import figure_texts
 from stochalm.report._json import index_name
@@ -45,7 +45,7 @@ class Section(NamedTuple):
     """A heading over paragraphs, lists of sentences, facts, tables, charts and figures."""
 
     title: str
-    blocks: Sequence[str | list[str] | Facts | Table | _Chart | Figure]
+    blocks: Sequence[str | list[str] | Facts | Table | Chart | Figure]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,8 +113,8 @@ def _parts(block: Any, salts: Iterator[str]) -> Iterator[dict[str, Any]]:
         yield {"kind": "facts", "pairs": block.pairs}
     elif isinstance(block, str | list):
         yield {"kind": "text" if isinstance(block, str) else "list", "text": block}
-    elif not (isinstance(block, _Chart) and block.frame.empty):
-        drawn = draw(block) if isinstance(block, _Chart) else block
+    elif not (isinstance(block, Chart) and block.frame.empty):
+        drawn = draw(block) if isinstance(block, Chart) else block
         svg = Markup(inline_svg(drawn, next(salts)))  # matplotlib has escaped the text
         yield {"kind": "chart", "title": drawn.axes[0].get_title("left"), "svg": svg}
 

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stochalm.trees import part_of
+
 if TYPE_CHECKING:
     from stochalm.program import Program
     from stochalm.result import Result
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 
 def result_record(program: Program, result: Result, tree_seconds: float) -> dict[str, Any]:
     """What ``stochalm solve --json`` prints."""
-    tree, share = program.tree, program.tree._share
+    tree, share = program.tree, part_of(program.tree)
     return {
         "status": result.status,
         "objective": result.objective,

@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stochalm._peers import Peers
-from stochalm.formats._result_roles import numeric_columns
-from stochalm.formats._result_values import TIGHT, Component, components, merged
+from stochalm.formats.results import TIGHT, Component, components, merged, numeric_columns
+from stochalm.parallel import ranks_of
 from stochalm.report._json import index_name
-from stochalm.trees._times import years_since_start
+from stochalm.trees import part_of, years_since_start
 
 if TYPE_CHECKING:
     from stochalm.result import Result
@@ -33,14 +32,14 @@ class Outlook:
 
     def __init__(self, result: Result) -> None:
         self.result, self.tree = result, result.tree
-        share = self.tree._share
-        self.peers = Peers(share and share.comm)
+        share = part_of(self.tree)
+        self.ranks = ranks_of(share)
         self._weight = self.tree.path_probability.copy()
-        if share and self.peers.rank:
+        if share and self.ranks.rank:
             self._weight[: self.tree.at_stage(share.stage).start] = 0  # the first rank counts them
-        self.variables = components(result, "variables", self.peers)
-        self.values = merged(self.variables, components(result, "expressions", self.peers))
-        self.prices = components(result, "duals", self.peers)
+        self.variables = components(result, "variables", self.ranks)
+        self.values = merged(self.variables, components(result, "expressions", self.ranks))
+        self.prices = components(result, "duals", self.ranks)
         self.data = numeric_columns(self.tree)
 
     def columns(self, name: str, only: Hashable = ...) -> dict[Hashable, np.ndarray]:
@@ -71,7 +70,7 @@ class Outlook:
                 known = np.isfinite(values[nodes])
                 weight = self._weight[nodes][known]
                 sums[:, stage, at] = weight @ values[nodes][known], weight.sum()
-        total, chance = self.peers.sum(sums)
+        total, chance = self.ranks.allreduce_sum(sums)
         stages = pd.RangeIndex(self.tree.stages, name="stage")
         means = pd.DataFrame(total / np.where(chance > 0, chance, np.nan), stages, list(columns))
         return means.dropna(how="all")
@@ -91,14 +90,14 @@ class Outlook:
         """Some nodes' probabilities and a row for each column, in rising order of the first."""
         table = np.array([column[nodes] for column in (self._weight, *columns)])
         table = _sorted(table[:, np.isfinite(table).all(axis=0) & (table[0] > 0)])
-        if self.peers.size > 1:
-            table = _sorted(np.hstack(self.peers.gather(_grouped(table))))
+        if self.ranks.size > 1:
+            table = _sorted(np.hstack(self.ranks.allgather(_grouped(table))))
         return table[0], table[1:]
 
     @cached_property
     def tight(self) -> dict[str, Component]:
         """Where each constraint has no slack. A saved result does not know."""
-        return components(self.result, TIGHT, self.peers)
+        return components(self.result, TIGHT, self.ranks)
 
     def price_sums(self, name: str, least: float) -> np.ndarray:
         """This rank's part of the expected 1, price, size of the price, and binding, by key.

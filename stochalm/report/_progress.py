@@ -11,7 +11,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from stochalm._display import printable
+from stochalm.base import printable
 
 if TYPE_CHECKING:
     from stochalm.program import Progress

@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stochalm._display import as_text, dust_note, listed
-from stochalm.errors import NoSolutionError, _counted
-from stochalm.findings import _Chart
-from stochalm.formats._result_roles import Roles
+from stochalm.base import as_text, counted, dust_note, listed
+from stochalm.errors import NoSolutionError
+from stochalm.findings import Chart
+from stochalm.formats.results import Roles
 from stochalm.report._html import Facts, Page, Section, Table
 from stochalm.report._outlook import GROUPS, Outlook, at_root, entry_name
-from stochalm.report._plan import Plan, binds, fan_chart, percentile_chart, totals_chart
+from stochalm.report._portfolio import Plan, binds, fan_chart, percentile_chart, totals_chart
 from stochalm.report._result_plots import plot_convergence
 from stochalm.report._tree_section import tree_section
-from stochalm.result import _MOST_NODES_COLLECTED, _WITHOUT_SOLUTION, Result
+from stochalm.result import _MOST_NODES_COLLECTED, _WITHOUT_SOLUTION, Result, solution_of
+from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     from stochalm.program import Progress
@@ -45,13 +46,13 @@ class Setting:
 
 def result_page(result: Result, setting: Setting) -> str | None:
     """The page. Where ranks hold shares all must ask, and only the first gets it."""
-    if result.tree._share and result._is_collectable:
-        whole = result._collected()
+    if part_of(result.tree) and solution_of(result).is_collectable:
+        whole = solution_of(result).collected()
         return result_page(whole, setting) if whole else None
     outlook = Outlook(result)
-    with outlook.peers.together():
+    with outlook.ranks.together():
         page = _page(outlook, setting)
-    return None if outlook.peers.rank else page.html()
+    return None if outlook.ranks.rank else page.html()
 
 
 def _page(outlook: Outlook, setting: Setting) -> Page:
@@ -59,7 +60,7 @@ def _page(outlook: Outlook, setting: Setting) -> Page:
     notes = list(result.notes if setting.notes is None else setting.notes)
     headlines, sections = [("Status", str(result.status))], []
     if result.objective is not None:
-        sense = "maximised" if result._in_users_sense(1) == -1 else "minimised"
+        sense = "maximised" if solution_of(result).in_users_sense(1) == -1 else "minimised"
         headlines.append((f"Objective, {sense}", as_text(result.objective)))
     if result.has_solution:
         plan = Plan(outlook, model, setting.roles)
@@ -71,18 +72,18 @@ def _page(outlook: Outlook, setting: Setting) -> Page:
             Section("Shortfall", _present(_shortfall(plan))),
             Section("Later decisions", [] if plan.is_modelled else _present(_later(plan))),
             Section("Limits and their prices", _present(_prices(plan))),
-            Section("The model's own figures", [] if tree._share else list(_own(model, result))),
+            Section("The model's own figures", [] if part_of(tree) else list(_own(model, result))),
         ]
     sections += [
-        tree_section(outlook, None if tree._share else setting.moment_errors(tree)),
+        tree_section(outlook, None if part_of(tree) else setting.moment_errors(tree)),
         Section("The solve", _present(_solve(result, setting.progress, notes))),
         Section("Inputs", [Facts(setting.inputs)] if setting.inputs else []),
     ]
-    scenarios, years = (tree._share or tree).scenarios, outlook.years
+    scenarios, years = (part_of(tree) or tree).scenarios, outlook.years
     return Page(
         title=setting.title,
         subtitle=(
-            f"{_counted(scenarios, 'scenario')} in {_counted(tree.stages - 1, 'period')}, to year "
+            f"{counted(scenarios, 'scenario')} in {counted(tree.stages - 1, 'period')}, to year "
             f"{years.iloc[-1]:.3g}. "
             + "The plan is fitted to this tree, and may do worse on other paths."
             * result.has_solution
@@ -104,7 +105,7 @@ def _alerts(result: Result, notes: list[str]) -> Iterator[str]:
         yield "This plan meets every constraint, but it may not be the best, nor its prices right."
     if result.status != "optimal":
         yield from notes
-    if result.tree._share:
+    if part_of(result.tree):
         yield (
             f"The ranks hold shares of more than {_MOST_NODES_COLLECTED:,} nodes, which were not "
             "gathered. So the model's own figures and the errors in the tree's moments are left "
@@ -131,7 +132,7 @@ def _decision(plan: Plan) -> Iterator[Any]:
     if (now := plan.allocation_now()) is not None:
         drawn = now.iloc[:, -1:]
         largest = drawn.iloc[:, 0].abs().rank(ascending=False, method="first") <= 2 * _MOST_BARS
-        yield _Chart("Allocation now", "bars", drawn[largest])
+        yield Chart("Allocation now", "bars", drawn[largest])
         yield Table("Holdings at the root", now)
         root = root[~root.index.isin(plan.names("holdings"), level="component")]
     dust = dust_note({str(name): own.to_dict() for name, own in root.groupby(level="component")})
@@ -142,7 +143,7 @@ def _decision(plan: Plan) -> Iterator[Any]:
     if now is None and len(taken) > 1:
         largest = taken.abs().rank(ascending=False, method="first") <= _MOST_BARS
         title = "The root's variables" if largest.all() else "The largest of the root's variables"
-        yield _Chart(title, "bars", taken[largest].to_frame("value"))
+        yield Chart(title, "bars", taken[largest].to_frame("value"))
     if len(taken):
         # Variables have units of their own, so each keeps its own significant digits.
         title = "Variables at the root" if now is None else "Other variables at the root"
@@ -191,7 +192,7 @@ def _later(plan: Plan) -> Iterator[Any]:
     shown = {name for role in ("holdings", "wealth", "shortfall") for name in plan.names(role)}
     names = [name for name in outlook.variables if name not in shown]
     entries = [(name, key) for name in names for key in outlook.variables[name].keys]
-    ranges = outlook.peers.max(np.hstack([np.empty((2, 0)), *map(outlook.ranges, names)]))
+    ranges = outlook.ranks.allreduce_max(np.hstack([np.empty((2, 0)), *map(outlook.ranges, names)]))
     spread = ranges.sum(axis=0)
     varying = [at for at in np.argsort(-spread, kind="stable") if spread[at] > 1e-6]
     rows: dict[str, pd.DataFrame] = {}
@@ -206,7 +207,7 @@ def _later(plan: Plan) -> Iterator[Any]:
         yield Table("Means and percentiles by stage", table.round(6).map(as_text))
     if len(rows) < (later := np.isfinite(spread).sum()):
         yield (
-            f"Of {_counted(later, 'variable')} after the root, {len(varying):,} vary from node to "
+            f"Of {counted(later, 'variable')} after the root, {len(varying):,} vary from node to "
             f"node, and the {len(rows)} with the widest range are shown."
         )
 
@@ -247,7 +248,7 @@ def _own(model: Any, result: Result) -> Iterator[Any]:
 
 def _solve(result: Result, progress: Sequence[Progress], notes: list[str]) -> Iterator[Any]:
     method = result.method + f" on {result.solver}" * (result.solver != "stochalm")
-    counts = _counted(result.ranks, "rank"), _counted(result.iterations, "iteration")
+    counts = counted(result.ranks, "rank"), counted(result.iterations, "iteration")
     facts = [("Status", result.status), ("Method", ", ".join([method, *counts]))]
     for name, spec in (("objective", "z,.9g"), ("bound", "z,.9g"), ("gap", "z.2g")):
         if (value := getattr(result, name)) is not None:

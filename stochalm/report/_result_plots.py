@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from stochalm.errors import InputError
-from stochalm.findings import Findings, _Chart
-from stochalm.formats._result_roles import Roles
-from stochalm.formats._study import Study
+from stochalm.findings import Chart, Findings
+from stochalm.formats.results import Roles
 from stochalm.report._drawing import INCHES, NotebookFigure, draw
 from stochalm.report._outlook import Outlook
-from stochalm.report._plan import Plan
-from stochalm.result import Result
+from stochalm.report._portfolio import Plan
+from stochalm.result import Result, solution_of
+from stochalm.studies import Study
+from stochalm.trees import require_whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,7 +75,7 @@ def plot_convergence(progress: Sequence[Progress], *, ax: Axes | None = None) ->
         raise InputError("no iteration has a gap to draw; solve by the method tree or ph")
     frame = pd.DataFrame.from_dict(gaps, "index").sort_index().rename_axis("iteration")
     ax = ax or NotebookFigure((INCHES[0], 2.6), layout="constrained").add_subplot()
-    figure = draw(_Chart("Convergence", "lines", frame, "relative gap"), ax)
+    figure = draw(Chart("Convergence", "lines", frame, "relative gap"), ax)
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter("{x:.0e}")
     ax.minorticks_off()
@@ -104,12 +105,12 @@ def model_and_roles(model: Any, roles: _Roles) -> tuple[Any, Roles]:
 
 
 def _chart(
-    make: Callable[[Plan], _Chart | None], result: Result, model: Any, roles: _Roles, needs: str
-) -> _Chart:
+    make: Callable[[Plan], Chart | None], result: Result, model: Any, roles: _Roles, needs: str
+) -> Chart:
     if not isinstance(result, Result):
         raise InputError(f"this is a {type(result).__name__}; give the result of a solve")
-    result.tree._require_whole("a plot")
-    result._x  # noqa: B018 (raises without a solution)
+    require_whole(result.tree, "a plot")
+    solution_of(result).x  # noqa: B018 (raises without a solution)
     chart = make(Plan(Outlook(result), *model_and_roles(model, roles)))
     if chart is None or chart.frame.empty:
         raise InputError(

@@ -12,8 +12,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from stochalm._display import as_text, dust_note, printable
-from stochalm.errors import _counted
+from stochalm.base import as_text, counted, dust_note, printable
 from stochalm.report._json import index_name
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ def _facts(
     record: Mapping[str, Any], notes: Sequence[str], sense: str
 ) -> Iterator[tuple[str, str]]:
     def counts(*nouns: str) -> list[str]:
-        return [_counted(record[noun + "s"], noun) for noun in nouns if record[noun + "s"]]
+        return [counted(record[noun + "s"], noun) for noun in nouns if record[noun + "s"]]
 
     yield "Tree", ", ".join(counts("stage", "node", "scenario"))
     yield "Program", ", ".join([*counts("row", "column"), f"{sense}imised"])

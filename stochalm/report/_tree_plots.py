@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochalm.errors import InputError, _quoted, _suggestion
-from stochalm.formats._result_roles import numeric_columns
-from stochalm.trees._scenarios import scenario_nodes
-from stochalm.trees._tree import Tree, whole_tree
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError
+from stochalm.formats.results import numeric_columns
+from stochalm.trees import Tree, scenario_nodes, whole_tree
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -136,7 +136,7 @@ def _series(tree: Tree, column: str | None, compound: bool | None) -> tuple[np.n
     column = next(iter(columns)) if column is None else column
     if column not in columns:
         raise InputError(
-            f"the tree has no column of numbers {_quoted(column)}; {_suggestion(column, columns)}"
+            f"the tree has no column of numbers {quoted(column)}; {suggestion(column, columns)}"
         )
     if compound or (compound is None and column.partition(".")[0].lower() == "return"):
         return tree.path_product(np.append(1, 1 + columns[column][1:])), f"growth of 1 at {column}"

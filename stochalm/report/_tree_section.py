@@ -8,16 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stochalm.errors import _counted
+from stochalm.base import counted
 from stochalm.report._html import Section, Table
 from stochalm.report._outlook import Outlook
-from stochalm.trees import Tree
-from stochalm.trees._arbitrage import (
-    arbitrage_warning,
-    find_arbitrage,
-    has_asset_returns,
-    returns_key,
-)
+from stochalm.trees import Tree, part_of
+from stochalm.trees.check import arbitrage_warning, find_arbitrage, has_asset_returns, returns_key
 
 _MOST_NODES_CHECKED, _MOST_COLUMNS = 200_000, 30
 
@@ -26,7 +21,7 @@ def tree_section(outlook: Outlook, moment_errors: pd.DataFrame | None) -> Sectio
     """Where ranks hold shares, all must ask."""
     tree, shape = outlook.tree, _shape(outlook)
     blocks: list[Any] = []
-    if has_asset_returns(tree) and (tree._share or len(tree) > _MOST_NODES_CHECKED):
+    if has_asset_returns(tree) and (part_of(tree) or len(tree) > _MOST_NODES_CHECKED):
         found = arbitrage_warning(tree) or "a check of some of the nodes found no arbitrage"
         blocks.append(f"{found[:1].upper()}{found[1:]}.")
     elif has_asset_returns(tree):
@@ -44,7 +39,7 @@ def tree_section(outlook: Outlook, moment_errors: pd.DataFrame | None) -> Sectio
 
 
 def _verdict(tree: Tree, count: int) -> str:
-    inner = _counted(len(tree) - tree.scenarios, "node")
+    inner = counted(len(tree) - tree.scenarios, "node")
     if not count:
         return f"There is no arbitrage, in {inner} with children."
     return (
@@ -54,11 +49,11 @@ def _verdict(tree: Tree, count: int) -> str:
 
 
 def _shape(outlook: Outlook) -> pd.DataFrame:
-    tree, share = outlook.tree, outlook.tree._share
+    tree, share = outlook.tree, part_of(outlook.tree)
     counts = np.array([np.bincount(tree.stage, weights) for weights in (None, tree.is_leaf)])
-    if share and outlook.peers.rank:
+    if share and outlook.ranks.rank:
         counts[:, : share.stage] = 0
-    nodes, leaves = outlook.peers.sum(counts).astype(int)
+    nodes, leaves = outlook.ranks.allreduce_sum(counts).astype(int)
     children = np.append(nodes[1:] / (nodes - leaves)[:-1], np.nan)
     columns = {"years": outlook.years, "nodes": nodes, "leaves": leaves, "children each": children}
     return pd.DataFrame(columns, pd.RangeIndex(tree.stages, name="stage"))

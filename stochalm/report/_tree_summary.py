@@ -11,13 +11,11 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from stochalm._display import printable
-from stochalm.errors import _counted, _quoted
-from stochalm.formats._result_roles import numeric_columns
+from stochalm.base import counted, printable, quoted
+from stochalm.formats.results import numeric_columns
 from stochalm.report._terminal import _table_parts
-from stochalm.trees._arbitrage import find_arbitrage, has_asset_returns, portfolio_text, returns_key
-from stochalm.trees._columns import path_name
-from stochalm.trees._tree import Tree
+from stochalm.trees import Tree, columns_of, path_name
+from stochalm.trees.check import find_arbitrage, has_asset_returns, portfolio_text, returns_key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +32,7 @@ def tree_record(tree: Tree, errors: pd.DataFrame | None, distance: float | None)
         "stages": tree.stages,
         "nodes": len(tree),
         "scenarios": tree.scenarios,
-        "data": [path_name(path) for path in tree._columns],
+        "data": [path_name(path) for path in columns_of(tree)],
         "shape": list(_shape(tree)),
         "arbitrage": _arbitrage(tree) if has_asset_returns(tree) else None,
         "moments": list(_moments(tree)),
@@ -131,9 +129,9 @@ def tree_summary(file: str, record: Mapping[str, Any], other: str, width: int) -
 
 
 def _facts(record: Mapping[str, Any], other: str) -> Iterator[tuple[str, str]]:
-    yield "Tree", ", ".join(_counted(record[f"{n}s"], n) for n in ("stage", "node", "scenario"))
+    yield "Tree", ", ".join(counted(record[f"{n}s"], n) for n in ("stage", "node", "scenario"))
     yield "Data", ", ".join(record["data"]) or "none"
-    arbitrage, inner = record["arbitrage"], _counted(record["nodes"] - record["scenarios"], "node")
+    arbitrage, inner = record["arbitrage"], counted(record["nodes"] - record["scenarios"], "node")
     if arbitrage is None:
         yield "Arbitrage", "not checked, which needs return.<asset> for two assets or more"
     elif not arbitrage["nodes"]:
@@ -141,7 +139,7 @@ def _facts(record: Mapping[str, Any], other: str) -> Iterator[tuple[str, str]]:
     else:
         yield "Arbitrage", f"at {arbitrage['nodes']:,} of {inner} with children, such as"
         for example in arbitrage["examples"][:_EXAMPLES_SHOWN]:
-            yield "", f"node {_quoted(example['node'])}: {portfolio_text(example['portfolio'])}"
+            yield "", f"node {quoted(example['node'])}: {portfolio_text(example['portfolio'])}"
     if record["nested_distance"] is not None:
         yield "Distance", f"{record['nested_distance']:.6g} to {other} (nested, of order 1)"
 

@@ -7,15 +7,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from stochalm._peers import Peers
+from stochalm.base import atomic_writer
 from stochalm.errors import InputError
 from stochalm.findings import Findings
-from stochalm.formats._atomic import atomic_writer
-from stochalm.formats._study import Study
+from stochalm.parallel import ranks_of
 from stochalm.report._html import findings_page
 from stochalm.report._result_page import Setting, result_page
 from stochalm.report._result_plots import model_and_roles
 from stochalm.result import Result
+from stochalm.studies import Study
+from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     from stochalm.program import Progress
@@ -54,8 +55,8 @@ def write_report(
         title = title or model._keys.report.title or f"Report on {model.path.name}"
     model, checked = model_and_roles(model, roles)
     title = title or f"Report on {'a program' if model is None else type(model).__name__}"
-    share = result.tree._share
-    with Peers(share and share.comm).together():
+    share = part_of(result.tree)
+    with ranks_of(share).together():
         page = result_page(
             result, Setting(title=title, model=model, roles=checked, progress=progress)
         )

@@ -8,10 +8,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 import pydantic
 
-from stochalm._parameters import Amount, Number, ParameterError, Parameters, Share
-from stochalm.algebra._compiled import Auxiliary
-from stochalm.algebra._draft import Draft, Linear
-from stochalm.errors import InputError, _quoted, _suggestion
+from stochalm.algebra.form import Auxiliary, Draft, Linear
+from stochalm.base import Amount, Number, ParameterError, Parameters, Share, quoted, suggestion
+from stochalm.errors import InputError
 from stochalm.risk._form import Form
 from stochalm.risk._named import named, names_in
 
@@ -40,7 +39,7 @@ class Constraint(Parameters):
             return stage
         if isinstance(stage, int | np.integer) and not isinstance(stage, bool) and stage > 0:
             return int(stage)
-        raise ValueError(f'{_quoted(stage)} is not allowed; give 1, 2, ..., "each" or "leaves"')
+        raise ValueError(f'{quoted(stage)} is not allowed; give 1, 2, ..., "each" or "leaves"')
 
     @pydantic.model_validator(mode="after")
     def _one_side(self) -> Self:
@@ -102,7 +101,7 @@ class Constraint(Parameters):
         if not isinstance(target, str):
             return Linear(constant=target)
         if (found := _named(draft, target, self._side)) is None:
-            node = _quoted(form.tree.labels[draft.group.nodes[0]])
+            node = quoted(form.tree.labels[draft.group.nodes[0]])
             raise _unknown(target, f"at node {node}", [draft], self._side)
         return found
 
@@ -139,7 +138,7 @@ class Constraint(Parameters):
             else:
                 values[parent], reach[parent.group.nodes] = mean, mass
         if not counted and key is None:
-            raise ParameterError(f"only nodes of probability 0 have {_quoted(self.of)}", ("of",))
+            raise ParameterError(f"only nodes of probability 0 have {quoted(self.of)}", ("of",))
 
 
 class Expectation(Constraint):
@@ -214,13 +213,13 @@ class Chance(Constraint):
         furthest = np.clip(-draft.least(miss * -1.0), 0.0, self.big_m)
         if not np.isfinite(furthest).all():
             raise ParameterError(
-                f"the variables' bounds do not say how far {_quoted(self.of)} can miss its target "
+                f"the variables' bounds do not say how far {quoted(self.of)} can miss its target "
                 f"at stage {draft.group.stage}; bound them, or give the most that it may miss by",
                 ("big_m",),
             )
         if furthest.max() > (most := _LARGEST_BIG_M * form.usual_size(draft, miss)):
             raise ParameterError(
-                f"{_quoted(self.of)} may miss its target by {furthest.max():.3g} at stage "
+                f"{quoted(self.of)} may miss its target by {furthest.max():.3g} at stage "
                 f"{draft.group.stage}, too far for a solver to tell a binary from 0; tighten the "
                 f"variables' bounds, or give the most that it may miss by, well below {most:.0e}",
                 ("big_m",),
@@ -246,8 +245,8 @@ def _unknown(name: str, where: str, drafts: list[Draft], key: str) -> ParameterE
     known = list(dict.fromkeys(own for draft in drafts for own in names_in(draft)))
     entries = [own for own in known if own.startswith(f"{name}[")]
     if entries:
-        cause = f"{_quoted(name)} is indexed; name one entry, such as {_quoted(entries[0])}"
+        cause = f"{quoted(name)} is indexed; name one entry, such as {quoted(entries[0])}"
     else:
-        cause = f"there is no variable or expression {_quoted(name)} {where}; "
-        cause += _suggestion(name, known)
+        cause = f"there is no variable or expression {quoted(name)} {where}; "
+        cause += suggestion(name, known)
     return ParameterError(cause, (key,))

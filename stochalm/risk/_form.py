@@ -15,9 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stochalm.algebra._compiled import Auxiliary, Compiled
-from stochalm.algebra._draft import Draft, Linear, drafts_of, split
-from stochalm.solvers._scaling import Scaling
+from stochalm.algebra.form import Auxiliary, Compiled, Draft, Linear, Scaling, drafts_of, split
 
 # The nodes of a class share a pattern, so each is linked to the reports of all siblings in it.
 _MOST_SIBLINGS_IN_CLASS = 16

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Annotated, ClassVar
 import numpy as np
 import pydantic
 
-from stochalm._parameters import Parameters, Share
-from stochalm.algebra._compiled import Auxiliary
-from stochalm.algebra._draft import Draft, Linear
+from stochalm.algebra.form import Auxiliary, Draft, Linear
+from stochalm.base import Parameters, Share
 from stochalm.risk._form import Form
 
 if TYPE_CHECKING:

@@ -6,11 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from stochalm.algebra._compiled import CONSTANT, Names
-from stochalm.algebra._draft import Draft, Linear
-from stochalm.algebra._polynomial import Column
-from stochalm.algebra._stamp import Value
-from stochalm.errors import InputError, _quoted
+from stochalm.algebra.form import CONSTANT, Column, Draft, Linear, Names, Value
+from stochalm.base import quoted
+from stochalm.errors import InputError
 
 
 def names_in(draft: Draft) -> list[str]:
@@ -29,7 +27,7 @@ def named(draft: Draft, name: str) -> Linear | None:
         return None
     found = _written_out(draft, row, name)
     if not all(np.isfinite(value).all() for value in (found.constant, *found.terms.values())):
-        raise InputError(f"{_quoted(name)} is not finite at some nodes; check the data behind it")
+        raise InputError(f"{quoted(name)} is not finite at some nodes; check the data behind it")
     return found
 
 
@@ -46,7 +44,7 @@ def _written_out(draft: Draft, row: int, name: str) -> Linear:
                 first, value = terms.first[at], owner.value(terms.values, at)
                 value = factor * (value[slots] if isinstance(value, np.ndarray) else value)
                 if terms.second[at] != CONSTANT:
-                    raise InputError(f"{_quoted(name)} is quadratic; name a linear expression")
+                    raise InputError(f"{quoted(name)} is quadratic; name a linear expression")
                 if first == CONSTANT:
                     parts.append(Linear(constant=value))
                 elif columns[first][1] >= 0:

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stochalm._parameters import ParameterError, within
-from stochalm.errors import _quoted, _suggestion
+from stochalm.base import ParameterError, quoted, suggestion, within
 from stochalm.risk._constraints import Chance, Expectation, IntegratedChance
 from stochalm.risk._measures import CVaR, NestedCVaR, WorstCase
 from stochalm.risk._terms import Terms
@@ -28,10 +27,10 @@ def _made(table: Mapping[str, Any], kinds: Mapping[str, Any], *key: str | int) -
     values = dict(table)
     with within(*key):
         if (kind := values.pop("kind", None)) is None:
-            raise ParameterError(f"this key is required; {_suggestion('', kinds)}", ("kind",))
+            raise ParameterError(f"this key is required; {suggestion('', kinds)}", ("kind",))
         if not isinstance(kind, str) or kind not in kinds:
             raise ParameterError(
-                f"there is no kind {_quoted(kind)}; {_suggestion(str(kind).lower(), kinds)}",
+                f"there is no kind {quoted(kind)}; {suggestion(str(kind).lower(), kinds)}",
                 ("kind",),
             )
         return kinds[kind](**values)

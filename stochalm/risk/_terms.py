@@ -7,13 +7,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from stochalm._parameters import ParameterError, within
-from stochalm.algebra._compiled import Compiled
-from stochalm.errors import InputError, _quoted
+from stochalm.algebra.form import Compiled
+from stochalm.base import ParameterError, quoted, within
+from stochalm.errors import InputError
 from stochalm.result import Result
 from stochalm.risk._constraints import Chance, Constraint
 from stochalm.risk._form import Form
 from stochalm.risk._measures import Measure
+from stochalm.trees import require_whole
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Terms:
             raise InputError(f"{type(risk).__name__} is a constraint; give it in constraints=[...]")
         if risk is not None and not isinstance(risk, Measure):
             raise InputError(
-                f"risk is {_quoted(risk)}; give one of stochalm.risk, such as CVaR(level=0.95)"
+                f"risk is {quoted(risk)}; give one of stochalm.risk, such as CVaR(level=0.95)"
             )
         is_list = isinstance(constraints, Iterable) and not isinstance(constraints, Constraint)
         listed = tuple(constraints) if is_list else (None,)
@@ -58,7 +59,7 @@ class Terms:
         if not (self.measure or self.constraints):
             return compiled
         if self.first_reporting:
-            compiled.tree._require_whole("nested CVaR, or a constraint on a mean or a chance,")
+            require_whole(compiled.tree, "nested CVaR, or a constraint on a mean or a chance,")
         form = Form(compiled, self.first_reporting)
         if self.measure:
             with within("risk"):
@@ -71,7 +72,7 @@ class Terms:
                 name = constraint.name or _new_name(constraint, taken | given)
                 if name in taken:
                     raise ParameterError(
-                        f"there is a constraint {_quoted(name)} already; choose another", ("name",)
+                        f"there is a constraint {quoted(name)} already; choose another", ("name",)
                     )
                 taken.add(name)
                 constraint._write(form, name)

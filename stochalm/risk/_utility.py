@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 import pydantic
 
-from stochalm._parameters import Number, ParameterError
-from stochalm._peers import Peers
-from stochalm.algebra._compiled import Auxiliary
-from stochalm.algebra._draft import Linear
-from stochalm.errors import _quoted
+from stochalm.algebra.form import Auxiliary, Linear
+from stochalm.base import Number, ParameterError, quoted
+from stochalm.parallel import RankGroup, ranks_of
+from stochalm.result import solution_of
 from stochalm.risk._form import Form
 from stochalm.risk._measures import Measure
+from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     from stochalm.result import Result
@@ -51,7 +51,7 @@ class Utility(Measure):
     def _known(cls, function: Any) -> Any:
         if callable(function) or function in ("power", "exponential"):
             return function
-        raise ValueError(f'{_quoted(function)} is no utility; give "power" or "exponential"')
+        raise ValueError(f'{quoted(function)} is no utility; give "power" or "exponential"')
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
@@ -177,18 +177,18 @@ class Utility(Measure):
         """
         from scipy.optimize import brentq
 
-        gains, chances, (least, most), peers = _gains(result)
+        gains, chances, (least, most), ranks = _gains(result)
         try:
             own = float(chances @ [self._of(gain) for gain in gains.tolist()])
         except ParameterError:
             own = math.nan
-        if math.isnan(mean := float(peers.sum([own])[0])):
+        if math.isnan(mean := float(ranks.allreduce_sum([own])[0])):
             return math.nan
         mean = min(max(mean, self._of(least)), self._of(most))
         if mean == self._of(least):
-            return -result._compiled.sign * least
+            return -solution_of(result).compiled.sign * least
         sure = brentq(lambda gain: self._of(gain) - mean, least, most, xtol=1e-12 * (most - least))
-        return -result._compiled.sign * float(sure)
+        return -solution_of(result).compiled.sign * float(sure)
 
     def _notes(self, result: Result) -> list[str]:
         (least, most), (low, high) = _gains(result)[2], self.between
@@ -204,10 +204,15 @@ class Utility(Measure):
         return [warning]
 
 
-def _gains(result: Result) -> tuple[np.ndarray, np.ndarray, tuple[float, float], Peers]:
+def _gains(result: Result) -> tuple[np.ndarray, np.ndarray, tuple[float, float], RankGroup]:
     """This rank's possible gains, their chances, the range over all ranks, and the ranks."""
     tree = result.tree
-    peers, counts = Peers(tree._share and tree._share.comm), tree.path_probability > 0
-    gains = -result._compiled.sign * result._running_totals()[counts & tree.is_leaf]
-    loss, most = peers.max([side.max(initial=-math.inf) for side in (-gains, gains)]).tolist()
-    return gains, tree.path_probability[counts & tree.is_leaf], (-loss, most), peers
+    ranks, counts = ranks_of(part_of(tree)), tree.path_probability > 0
+    gains = (
+        -solution_of(result).compiled.sign
+        * solution_of(result).running_totals()[counts & tree.is_leaf]
+    )
+    loss, most = ranks.allreduce_max(
+        [side.max(initial=-math.inf) for side in (-gains, gains)]
+    ).tolist()
+    return gains, tree.path_probability[counts & tree.is_leaf], (-loss, most), ranks

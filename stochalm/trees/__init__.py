@@ -2,5 +2,23 @@
 
 import lazy_loader
 
-# The public names are those of __init__.pyi. Each is imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "Children",
+    "Method",
+    "MomentMatching",
+    "Sampling",
+    "Tree",
+    "extend_leaves",
+    "fan",
+    "find_arbitrage",
+    "generate",
+    "markets",
+    "moment_errors",
+    "mortality_tree",
+    "nested_distance",
+    "quantize",
+    "reduce_scenarios",
+    "simulate",
+    "tensor_product",
+]  # fmt: skip
+__getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from stochalm.errors import InputError, _quoted
+from stochalm.base import quoted
+from stochalm.errors import InputError
 
 Path = tuple[Hashable, ...]
 Columns = dict[Path, np.ndarray]
@@ -61,7 +62,7 @@ def as_column(values: Any, path: Path, size: int) -> np.ndarray:
     shape = values.shape if isinstance(values, np.ndarray) else (len(values),)
     if shape != (size,):
         raise InputError(
-            f"the data {_quoted(path_name(path))} has shape {shape}; give one value for each of "
+            f"the data {quoted(path_name(path))} has shape {shape}; give one value for each of "
             f"the {size} nodes"
         )
     if isinstance(values, np.ndarray):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochalm.errors import _quoted
+from stochalm.base import quoted
 from stochalm.trees._dates import FIRST_TWO_DIGIT_YEAR, Order, is_date, is_day_number, parsed_date
 from stochalm.trees._source import Source, cell_name
 
@@ -97,7 +97,7 @@ def _across_centuries(dates: np.ndarray) -> np.ndarray:
 def _refuse_unread(table: Source, name: str, cells: list[str], dates: np.ndarray) -> None:
     for row in np.flatnonzero(np.isnat(dates))[:1]:
         if not cells[row]:
-            raise table.error(f"the cell in column {_quoted(name)} is empty; fill it in", row)
+            raise table.error(f"the cell in column {quoted(name)} is empty; fill it in", row)
         cause = "is not a date; write it like 2024-12-31"
         if is_day_number(cells[row]):
             cause = "looks like a spreadsheet's count of days; format the column as dates"

@@ -7,8 +7,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from stochalm._limits import COLUMNS
-from stochalm.errors import InputError, _quoted
+from stochalm.base import COLUMNS, quoted
+from stochalm.errors import InputError
 from stochalm.trees._columns import Columns, flattened, is_number, nested, path_name, python_values
 from stochalm.trees._shape import check_size
 
@@ -41,7 +41,7 @@ def arrays_of(graph: Any) -> dict[str, Any]:
     for index, (label, attributes) in enumerate(graph.nodes(data=True)):
         if "probability" in attributes and parent[index] >= 0 and np.isnan(probability[index]):
             raise InputError(
-                f"node {_quoted(label)} has a probability, but the edge into it has none; set "
+                f"node {quoted(label)} has a probability, but the edge into it has none; set "
                 'graph.edges[parent, child]["probability"], conditional on the parent'
             )
         for path, value in flattened(attributes):
@@ -51,7 +51,7 @@ def arrays_of(graph: Any) -> dict[str, Any]:
                 time[index] = _finite(value, "time", label)
             elif is_number(value) and value != value:
                 raise InputError(
-                    f"{_quoted(path_name(path))} is NaN at node {_quoted(label)}; give a number, "
+                    f"{quoted(path_name(path))} is NaN at node {quoted(label)}; give a number, "
                     "or leave it out if no rule reads it there"
                 )
             else:
@@ -73,15 +73,15 @@ def _refuse_misnamed_probabilities(graph: Any, parent: Hashable) -> None:
         values = [edge.get(key) for edge in edges]
         if all(map(is_number, values)) and len(set(values)) > 1 and abs(sum(values) - 1) < 1e-3:
             raise InputError(
-                f"the edges from node {_quoted(parent)} have no probability, but their "
-                f'{_quoted(key)} looks like one; copy it to "probability", or set that yourself'
+                f"the edges from node {quoted(parent)} have no probability, but their "
+                f'{quoted(key)} looks like one; copy it to "probability", or set that yourself'
             )
 
 
 def _finite(value: Any, what: str, label: Hashable) -> float:
     if not is_number(value) or not np.isfinite(float(value)):
         raise InputError(
-            f"the {what} of node {_quoted(label)} is {_quoted(value)}; give a finite number"
+            f"the {what} of node {quoted(label)} is {quoted(value)}; give a finite number"
         )
     return float(value)
 
@@ -90,11 +90,11 @@ def _two_parents_error(graph: Any, child: Hashable, one: Hashable, other: Hashab
     for parent in (one, other):
         if nx.has_path(graph, child, parent):
             return InputError(
-                f"node {_quoted(child)} is its own ancestor, in a cycle; remove the edge from "
-                f"{_quoted(parent)} to {_quoted(child)}"
+                f"node {quoted(child)} is its own ancestor, in a cycle; remove the edge from "
+                f"{quoted(parent)} to {quoted(child)}"
             )
     return InputError(
-        f"node {_quoted(child)} has two parents, {_quoted(one)} and {_quoted(other)}; in a "
+        f"node {quoted(child)} has two parents, {quoted(one)} and {quoted(other)}; in a "
         "scenario tree paths never rejoin, so give each parent its own copy of the node"
     )
 

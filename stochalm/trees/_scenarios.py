@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm.errors import InputError, _quoted, _suggestion
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError
 from stochalm.trees._columns import Path, flattened, is_number, path_name
-from stochalm.trees._tree import Tree
+from stochalm.trees._tree import Tree, columns_of, tree_of_columns
 
 
 def fan(
@@ -37,7 +38,7 @@ def fan(
     for path, table in tables.items():
         if table.shape != shape:
             raise InputError(
-                f"the data {_quoted(path_name(path))} has shape {table.shape}, but the data "
+                f"the data {quoted(path_name(path))} has shape {table.shape}, but the data "
                 f"before it has {shape}; give all of them the same paths and stages"
             )
     bare = Tree.from_branching([paths] + [1] * (stages - 1), periods)
@@ -58,7 +59,7 @@ def fan(
         numeric = below.dtype.kind in "fiu" and is_number(first)
         columns[path] = np.empty(len(bare), dtype=float if numeric else object)
         columns[path][0], columns[path][1:] = first, below
-    return Tree._from_columns(bare.parent, conditional, bare.time, None, columns)
+    return tree_of_columns(bare.parent, conditional, bare.time, None, columns)
 
 
 def _table(values: Any, path: Path) -> np.ndarray:
@@ -68,7 +69,7 @@ def _table(values: Any, path: Path) -> np.ndarray:
         table = np.empty(0)
     if table.ndim not in (1, 2) or not table.size:
         raise InputError(
-            f"the data {_quoted(path_name(path))} is not a table; give a row for each path and a "
+            f"the data {quoted(path_name(path))} is not a table; give a row for each path and a "
             "column for each stage, and a dict of such tables for several assets"
         )
     return table.reshape(len(table), -1)
@@ -93,21 +94,21 @@ def possible_leaves(tree: Tree) -> np.ndarray:
 
 def column_weights(tree: Tree, weights: Mapping[Any, Any] | None) -> dict[Path, float]:
     """The factor on each column that counts in distances: 1 on all numbers by default."""
-    numeric = [path for path, column in tree._columns.items() if column.dtype != object]
+    numeric = [path for path, column in columns_of(tree).items() if column.dtype != object]
     chosen = dict.fromkeys(numeric, 1.0) if weights is None else {}
     if not isinstance(weights, Mapping | None):
         raise InputError('weights must be a dict of data keys, such as {"fund": 1, "rate": 100}')
     for prefix, weight in flattened(weights or {}):
-        name = _quoted(path_name(prefix))
+        name = quoted(path_name(prefix))
         matches = [path for path in numeric if path[: len(prefix)] == prefix]
         if not matches:
             known = dict.fromkeys(path_name(path[: len(prefix)]) for path in numeric)
             raise InputError(
                 f"weights names {name}, but the tree has no such numbers; "
-                f"{_suggestion(path_name(prefix), known)}"
+                f"{suggestion(path_name(prefix), known)}"
             )
         if not is_number(weight) or not 0 <= weight < np.inf:
-            raise InputError(f"the weight of {name} is {_quoted(weight)}; give a number from 0 up")
+            raise InputError(f"the weight of {name} is {quoted(weight)}; give a number from 0 up")
         chosen.update(dict.fromkeys(matches if weight else [], float(weight)))
     if not chosen:
         raise InputError(
@@ -115,9 +116,9 @@ def column_weights(tree: Tree, weights: Mapping[Any, Any] | None) -> dict[Path, 
             "weight above 0"
         )
     for path in chosen:
-        for node in np.flatnonzero(np.isinf(tree._columns[path]))[:1]:
+        for node in np.flatnonzero(np.isinf(columns_of(tree)[path]))[:1]:
             raise InputError(
-                f"{_quoted(path_name(path))} is infinite at node {_quoted(tree.labels[node])}; "
+                f"{quoted(path_name(path))} is infinite at node {quoted(tree.labels[node])}; "
                 "give a finite number, or leave it out of weights"
             )
     return chosen
@@ -129,8 +130,8 @@ def standardizing_weights(tree: Tree, weights: Mapping[Any, Any] | None) -> dict
     if weights is not None:
         return chosen
     for path in chosen:
-        known = ~np.isnan(tree._columns[path]) & (tree.path_probability > 0)
-        values, chance = tree._columns[path][known], tree.path_probability[known]
+        known = ~np.isnan(columns_of(tree)[path]) & (tree.path_probability > 0)
+        values, chance = columns_of(tree)[path][known], tree.path_probability[known]
         _, stage = np.unique_inverse(tree.stage[known])
         mean = np.bincount(stage, chance * values) / np.bincount(stage, chance)
         spread = np.sqrt(np.sum(chance * (values - mean[stage]) ** 2))
@@ -143,14 +144,14 @@ def coordinates(tree: Tree, weights: Mapping[Path, float]) -> np.ndarray:
     """A row for each node, with 0 where it has no value, and a last row of zeros for node -1."""
     points = np.zeros((len(tree) + 1, len(weights)))
     for index, (path, weight) in enumerate(weights.items()):
-        points[:-1, index] = weight * np.nan_to_num(tree._columns[path])
+        points[:-1, index] = weight * np.nan_to_num(columns_of(tree)[path])
     return points
 
 
 def checked_order(order: float) -> float:
     """The order of a Wasserstein distance."""
     if not is_number(order) or not 1 <= order < np.inf:
-        raise InputError(f"the order is {_quoted(order)}; give a number from 1 up")
+        raise InputError(f"the order is {quoted(order)}; give a number from 1 up")
     return float(order)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from stochalm._limits import NODES, STAGES
-from stochalm.errors import InputError, _quoted
+from stochalm.base import NODES, STAGES, quoted
+from stochalm.errors import InputError
 
 # Each child's probability may be rounded to six decimals, as tables usually are.
 _ROUNDING_PER_CHILD = 5.1e-7
@@ -56,7 +56,7 @@ def stage_order(parent: np.ndarray, labels: Sequence[Hashable]) -> np.ndarray | 
     if len(roots) > 1:
         first, second = (labels[root] for root in roots[:2])
         raise NodeError(
-            f"nodes {_quoted(first)} and {_quoted(second)} both have no parent, but a tree has "
+            f"nodes {quoted(first)} and {quoted(second)} both have no parent, but a tree has "
             "one root; give one of them a parent",
             second,
         )
@@ -88,9 +88,9 @@ def _cycle_error(parent: np.ndarray, labels: Sequence[Hashable], node: int) -> N
         seen[node] = len(seen)
         node = int(parent[node])
     cycle = [node, *reversed(list(seen)[seen[node] :])]
-    shown = " -> ".join(_quoted(labels[member]) for member in cycle[:8])
+    shown = " -> ".join(quoted(labels[member]) for member in cycle[:8])
     return NodeError(
-        f"node {_quoted(labels[node])} is its own ancestor, in the cycle {shown}"
+        f"node {quoted(labels[node])} is its own ancestor, in the cycle {shown}"
         f"{' -> ...' if len(cycle) > 8 else ''}; remove one of these edges",
         labels[node],
     )
@@ -103,8 +103,7 @@ def conditional_probabilities(
     size, above = len(parent), parent[1:]
     if not np.isnan(given[0]) and abs(given[0] - 1) > _ROUNDING_PER_CHILD:
         raise NodeError(
-            f"the root {_quoted(labels[0])} has probability {given[0]:g}; make it 1 or leave "
-            "it out",
+            f"the root {quoted(labels[0])} has probability {given[0]:g}; make it 1 or leave it out",
             labels[0],
         )
     probability = np.concatenate([[1.0], given[1:]])
@@ -115,7 +114,7 @@ def conditional_probabilities(
     if partly.any():
         label = labels[absent[partly][0]]
         raise NodeError(
-            f"node {_quoted(label)} has no probability, but a sibling has one; give one to all "
+            f"node {quoted(label)} has no probability, but a sibling has one; give one to all "
             "of them, or to none for equal chances",
             label,
         )
@@ -123,7 +122,7 @@ def conditional_probabilities(
 
     for node in np.flatnonzero((probability < 0) | (probability > 1 + _ROUNDING_PER_CHILD))[:1]:
         raise NodeError(
-            f"node {_quoted(labels[node])} has probability {probability[node]:g}; it must lie "
+            f"node {quoted(labels[node])} has probability {probability[node]:g}; it must lie "
             "between 0 and 1",
             labels[node],
         )
@@ -134,7 +133,7 @@ def conditional_probabilities(
     for node in inner[miss > allowed][:1]:
         advice = ", so if they are rounded, give six decimals" * int(abs(total[node] - 1) < 0.02)
         raise NodeError(
-            f"the children of node {_quoted(labels[node])} have probabilities that sum to "
+            f"the children of node {quoted(labels[node])} have probabilities that sum to "
             f"{total[node]:.9g}; they are conditional on that node and must sum to 1{advice}",
             labels[node],
         )
@@ -153,13 +152,13 @@ def checked_times(time: np.ndarray, parent: np.ndarray, labels: Sequence[Hashabl
         time = np.concatenate([[0.0], time[1:]])
     for node in np.flatnonzero(~np.isfinite(time))[:1]:
         raise NodeError(
-            f"node {_quoted(labels[node])} has no finite time, but other nodes have one; give a "
+            f"node {quoted(labels[node])} has no finite time, but other nodes have one; give a "
             "time in years to every node, or to none",
             labels[node],
         )
     for node in np.flatnonzero(time[1:] < time[parent[1:]])[:1] + 1:
         raise NodeError(
-            f"node {_quoted(labels[node])} has time {time[node]:g}, before its parent's "
+            f"node {quoted(labels[node])} has time {time[node]:g}, before its parent's "
             f"{time[parent[node]]:g}; give years since the start, not the length of the period",
             labels[node],
         )

@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from stochalm.errors import InputError, _quoted
+from stochalm.base import quoted
+from stochalm.errors import InputError
 
 # What FRED, Yahoo, R, pandas and spreadsheets write for a missing value, in lower case.
 MISSING = ("", ".", "..", "-", "--", "na", "n/a", "#n/a", "<na>", "nan", "nd", "null", "none")
@@ -53,4 +54,4 @@ def is_summary(cell: str) -> bool:
 
 def cell_name(cell: str, column: str) -> str:
     """A cell as messages name it."""
-    return f"{_quoted(cell if len(cell) < 60 else cell[:57] + '...')} in column {_quoted(column)}"
+    return f"{quoted(cell if len(cell) < 60 else cell[:57] + '...')} in column {quoted(column)}"

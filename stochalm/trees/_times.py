@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from stochalm.errors import _quoted
+from stochalm.base import quoted
 from stochalm.trees._shape import NodeError
 
 logger = logging.getLogger(__name__)
@@ -62,6 +62,6 @@ def _periods(time: np.ndarray, parent: np.ndarray) -> np.ndarray:
 def _longest(time: np.ndarray, periods: np.ndarray, labels: Sequence[Hashable]) -> str:
     node = int(periods.argmax())
     return (
-        f"node {_quoted(labels[node])} has time {time[node]:.10g}, which is "
+        f"node {quoted(labels[node])} has time {time[node]:.10g}, which is "
         f"{periods[node]:.10g} years after its parent"
     )

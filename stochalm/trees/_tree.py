@@ -14,13 +14,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm._display import Displayed, View, listed
-from stochalm._limits import COLUMNS
-from stochalm._memory import require_memory
-from stochalm.errors import InputError, _counted, _quoted, _suggestion, _there_are
+from stochalm.base import (
+    COLUMNS,
+    Displayed,
+    View,
+    counted,
+    listed,
+    quoted,
+    require_memory,
+    suggestion,
+    there_are,
+)
+from stochalm.errors import InputError
 from stochalm.trees import _shape
 from stochalm.trees._columns import Columns, as_column, flattened, nested, path_name
-from stochalm.trees._share import Share
+from stochalm.trees._part import TreePart
 from stochalm.trees._times import warn_unless_years
 
 if TYPE_CHECKING:
@@ -42,7 +50,7 @@ class Tree(Displayed):
     """
 
     _columns: Columns
-    _share: Share | None = None
+    _part: TreePart | None = None
 
     def __init__(
         self,
@@ -55,30 +63,14 @@ class Tree(Displayed):
     ) -> None:
         _shape.check_size(np.size(parent))
         self._assemble(parent, probability, time, labels, dict(flattened(data or {})), own=False)
-        self._review_times()
-
-    @classmethod
-    def _from_columns(
-        cls,
-        parent: ArrayLike,
-        probability: ArrayLike | None,
-        time: ArrayLike | None,
-        labels: Sequence[Hashable] | None,
-        columns: Mapping[Any, Any],
-        share: Share | None = None,
-    ) -> Tree:
-        """A tree that takes over its arguments without copying them, with data by path."""
-        tree = cls.__new__(cls)
-        tree._share = share
-        tree._assemble(parent, probability, time, labels, columns, own=True)
-        return tree
+        with_times_reviewed(self)
 
     def _assemble(
         self, parent: Any, probability: Any, time: Any, labels: Any, data: Any, own: bool
     ) -> None:
         parent = _checked_parents(parent)
         size = len(parent)
-        labels = labels if self._share else _checked_labels(labels, size)
+        labels = labels if self._part else _checked_labels(labels, size)
         probability = _numbers(probability, "probability", size)
         time = _numbers(time, "time", size)
         columns = _checked_columns(data, size)
@@ -97,7 +89,7 @@ class Tree(Displayed):
         self._stage_slices = tuple(slice(*ends) for ends in pairwise(_shape.stage_starts(parent)))
         self._labels = labels
         self._parent = _frozen(parent)
-        if not self._share:  # where some siblings are with other ranks
+        if not self._part:  # where some siblings are with other ranks
             probability = _shape.conditional_probabilities(probability, parent, labels)
         self._probability = _frozen(probability)
         timeless = np.isnan(time[1:]).all() and (size == 1 or not time[0] > 0)
@@ -106,17 +98,12 @@ class Tree(Displayed):
         self._time = _frozen(_shape.checked_times(time, parent, labels))
         self._columns = {path: _frozen(column) for path, column in columns.items()}
 
-    def _review_times(self) -> Tree:
-        """Finish a new tree whose times come from the user, and may be in other units."""
-        warn_unless_years(self._time, self._parent, self._labels)
-        return self
-
     @classmethod
     def from_networkx(cls, graph: nx.DiGraph) -> Tree:
         """The tree of a ``DiGraph``: ``probability`` on the edges, data on the nodes."""
         from stochalm.trees._graph import arrays_of
 
-        return cls._from_columns(**arrays_of(graph))._review_times()
+        return with_times_reviewed(tree_of_columns(**arrays_of(graph)))
 
     @classmethod
     def from_branching(
@@ -131,14 +118,14 @@ class Tree(Displayed):
         periods = [1.0] * len(branching) if periods is None else periods
         if len(periods) != len(branching):
             raise InputError(
-                f"{_there_are(len(periods), 'period')} for {_counted(len(branching), 'level')} of "
+                f"{there_are(len(periods), 'period')} for {counted(len(branching), 'level')} of "
                 "branching; give one period for each"
             )
         sizes = list(accumulate(map(int, branching), mul, initial=1))
         _shape.check_size(sum(sizes))
         require_memory(_shape.tree_bytes(sizes), "making the tree", "use a smaller one")
         children = np.repeat(np.array(branching, dtype=np.int64), sizes[:-1])
-        return cls._from_columns(
+        return tree_of_columns(
             np.concatenate([[-1], np.repeat(np.arange(len(children)), children)]),
             np.repeat(1 / np.array([1, *branching]), sizes),
             np.repeat(np.cumsum([0.0, *periods]), sizes),
@@ -150,7 +137,7 @@ class Tree(Displayed):
         """A new graph that ``from_networkx`` turns into this tree again."""
         from stochalm.trees._graph import graph_of
 
-        self._require_whole("to_networkx")
+        require_whole(self, "to_networkx")
         return graph_of(self._labels, self._parent, self._probability, self._time, self._columns)
 
     @property
@@ -189,8 +176,8 @@ class Tree(Displayed):
         """Whether each node has no children."""
         leaf = np.ones(len(self), dtype=bool)
         leaf[self._parent[1:]] = False
-        if self._share:
-            leaf[: self.at_stage(self._share.stage).start] = False
+        if self._part:
+            leaf[: self.at_stage(self._part.stage).start] = False
         return _frozen(leaf)
 
     @property
@@ -217,7 +204,7 @@ class Tree(Displayed):
         try:
             return self._positions[label]
         except KeyError:
-            raise InputError(f"the tree has no node {_quoted(label)}; see tree.labels") from None
+            raise InputError(f"the tree has no node {quoted(label)}; see tree.labels") from None
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
@@ -233,15 +220,13 @@ class Tree(Displayed):
     def __getitem__(self, key: Hashable) -> Any:
         """The data under a key: an array over the nodes, or a dict of such arrays."""
         if key not in self:
-            raise InputError(
-                f"the tree has no data {_quoted(key)}; {_suggestion(key, self.keys())}"
-            )
+            raise InputError(f"the tree has no data {quoted(key)}; {suggestion(key, self.keys())}")
         return nested({path: self._columns[path] for path in self._columns if path[0] == key})[key]
 
     def with_data(self, data: Mapping[Any, Any]) -> Tree:
         """A tree of the same shape, with these keys added or replaced."""
         added = _checked_columns(dict(flattened(data)), len(self))
-        tree = copy.copy(self)
+        tree: Tree = copy.copy(self)
         tree._columns = {path: kept for path, kept in self._columns.items() if path[0] not in data}
         tree._columns.update((path, _frozen(column.copy())) for path, column in added.items())
         return tree
@@ -271,7 +256,7 @@ class Tree(Displayed):
 
         ``values`` has a row for each node. The mean of squares or products gives other moments.
         """
-        self._require_whole("conditional_mean")
+        require_whole(self, "conditional_mean")
         rows = self._row_by_node(values)
         chance = self._probability.reshape(-1, *[1] * (rows.ndim - 1))
         inner, means = np.flatnonzero(~self.is_leaf), np.full(rows.shape, np.nan)
@@ -294,16 +279,6 @@ class Tree(Displayed):
             combine(running[nodes], running[self._parent[nodes]], out=running[nodes])
         return running
 
-    def _require_whole(self, use: str) -> None:
-        if self._share:
-            raise InputError(
-                f"{use} needs the whole tree, but this rank holds only its share; generate the "
-                "tree without comm, or in a study set share_tree = false under [solve]"
-            )
-
-    def _whole_positions(self, positions: np.ndarray) -> np.ndarray:
-        return np.asarray(self._labels)[positions] if self._share else positions
-
     def __len__(self) -> int:
         return len(self._parent)
 
@@ -312,8 +287,8 @@ class Tree(Displayed):
 
     def __repr__(self) -> str:
         return (
-            f"<Tree: {_counted(self.stages, 'stage')}, {_counted(len(self), 'node')}, "
-            f"{_counted(self.scenarios, 'scenario')}, data {self.keys()}>"
+            f"<Tree: {counted(self.stages, 'stage')}, {counted(len(self), 'node')}, "
+            f"{counted(self.scenarios, 'scenario')}, data {self.keys()}>"
         )
 
     def _view(self) -> View:
@@ -325,9 +300,55 @@ class Tree(Displayed):
         )
         data = listed([path_name(path) for path in self._columns])
         facts = {"nodes": len(self), "scenarios": self.scenarios, "data": data}
-        return View(
-            "One rank's share of a tree" if self._share else "Tree", facts, {"Shape": shape}
+        return View("One rank's share of a tree" if self._part else "Tree", facts, {"Shape": shape})
+
+
+# The package's other folders reach a tree's arrays through these functions, which are not public.
+
+
+def tree_of_columns(
+    parent: ArrayLike,
+    probability: ArrayLike | None,
+    time: ArrayLike | None,
+    labels: Sequence[Hashable] | None,
+    columns: Mapping[Any, Any],
+    part: TreePart | None = None,
+) -> Tree:
+    """A tree that takes over its arguments without copying them, with data by path."""
+    tree = Tree.__new__(Tree)
+    tree._part = part
+    tree._assemble(parent, probability, time, labels, columns, own=True)
+    return tree
+
+
+def columns_of(tree: Tree) -> Columns:
+    """The data, with an array for each path of keys."""
+    return tree._columns
+
+
+def part_of(tree: Tree) -> TreePart | None:
+    """Which part of a larger tree this is, or None if it is whole."""
+    return tree._part
+
+
+def require_whole(tree: Tree, use: str) -> None:
+    """Refuse one rank's part of a tree."""
+    if part_of(tree):
+        raise InputError(
+            f"{use} needs the whole tree, but this rank holds only its share; generate the "
+            "tree without comm, or in a study set share_tree = false under [solve]"
         )
+
+
+def whole_positions(tree: Tree, positions: np.ndarray) -> np.ndarray:
+    """Where nodes of a part stand in the whole tree."""
+    return np.asarray(tree.labels)[positions] if part_of(tree) else positions
+
+
+def with_times_reviewed(tree: Tree) -> Tree:
+    """A new tree whose times come from the user, after a warning if they are not in years."""
+    warn_unless_years(tree.time, tree.parent, tree.labels)
+    return tree
 
 
 def as_tree(tree: Tree | nx.DiGraph) -> Tree:
@@ -338,7 +359,7 @@ def as_tree(tree: Tree | nx.DiGraph) -> Tree:
 def whole_tree(tree: Tree | nx.DiGraph, use: str) -> Tree:
     """As ``as_tree``, for a use to which one rank's share would give a wrong answer."""
     tree = as_tree(tree)
-    tree._require_whole(use)
+    require_whole(tree, use)
     return tree
 
 
@@ -365,14 +386,14 @@ def _checked_labels(labels: Sequence[Hashable] | None, size: int) -> Sequence[Ha
         return range(size)
     if len(labels) != size:
         raise InputError(
-            f"{_there_are(len(labels), 'label')} for {_counted(size, 'node')}; give one to each"
+            f"{there_are(len(labels), 'label')} for {counted(size, 'node')}; give one to each"
         )
     if isinstance(labels, range):
         return labels
     labels = tuple(labels.tolist() if isinstance(labels, np.ndarray) else labels)
     if len(set(labels)) < size:
         twice = Counter(labels).most_common(1)[0][0]
-        raise _shape.NodeError(f"two nodes have the label {_quoted(twice)}; rename one", twice)
+        raise _shape.NodeError(f"two nodes have the label {quoted(twice)}; rename one", twice)
     return labels
 
 

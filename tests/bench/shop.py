@@ -39,12 +39,12 @@ def shop(tree, fault, most=100):
         _held = b"x" * (600 << 20)
         time.sleep(100)
     if fault == "fall back":
-        from stochalm.solvers._outcome import Outcome
-        from stochalm.solvers.extensive import _method
+        from stochalm.methods._outcome import Checked
+        from stochalm.methods.extensive import _method
 
         real = _method._attempt
         _method._attempt = lambda scaling, back_end, *rest, **more: (
-            Outcome("failed", "ef", "piqp", bound=-100.0)
+            Checked("failed", "ef", "piqp", bound=-100.0)
             if back_end == "piqp"
             else real(scaling, back_end, *rest, **more)
         )

@@ -15,12 +15,14 @@ from stochalm.bench._stopwatch import Stopwatch
 from stochalm.bench._table import standing
 from stochalm.bench._verdicts import all_is_well, judge
 from stochalm.formats import read_study
+from stochalm.program import problem_of
+from stochalm.result import solution_of
 from tests.bench.shop import OPTIMUM, study
 from tests.random_programs import random_program
 
 
 def test_residuals_worked_by_hand(tmp_path):
-    compiled = read_study(study(tmp_path, "a")).program()._compiled
+    compiled = problem_of(read_study(study(tmp_path, "a")).program()).compiled
     # At the margin the last unit sells for 2.7 at c, and b makes up the rest of its cost of 1.
     x, y = np.array([3.0, 1, 3, 3]), -np.array([0, (1 - 0.3 * 2.7) / 0.5, 2.7])
     assert max(residuals(compiled, x, y, -OPTIMUM).values()) < 1e-15
@@ -42,9 +44,14 @@ def test_residuals_worked_by_hand(tmp_path):
 def test_a_true_optimum_passes_and_a_shifted_one_fails(seed):
     case = random_program(seed, quadratic=seed % 2, spread=1)
     program = Program(case.graph, case.rule, case.sense)
-    outcome, optimum = program.solve("ef")._outcome, program._compiled.sign * case.optimum
-    assert not faults(residuals(program._compiled, outcome.x, outcome.y, optimum), 1e-6)
-    assert faults(residuals(program._compiled, outcome.x + 0.1, outcome.y, optimum), 1e-6)
+    outcome, optimum = (
+        solution_of(program.solve("ef")).outcome,
+        problem_of(program).compiled.sign * case.optimum,
+    )
+    assert not faults(residuals(problem_of(program).compiled, outcome.x, outcome.y, optimum), 1e-6)
+    assert faults(
+        residuals(problem_of(program).compiled, outcome.x + 0.1, outcome.y, optimum), 1e-6
+    )
 
 
 def run(solver, objective=10.0, *, problem="p", status="optimal", repeat=1, **more):

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from stochalm._launcher import _RANKS_HERE, limit_library_threads
+from stochalm.base._launcher import _RANKS_HERE, limit_library_threads
 from stochalm.cli import _doctor
 from tests.cli.running import stochalm, stochalm_here
 from tests.formats.newsvendor import newsvendor

@@ -13,10 +13,10 @@ from et_xmlfile import xmlfile
 from stochalm import InputError, Tree
 from stochalm.findings import Findings
 from stochalm.formats import write_mps, write_smps, write_tree
-from stochalm.formats._bundled import copy_study
-from stochalm.formats._findings_folder import write_findings
-from stochalm.formats._result_folder import write_result
+from stochalm.formats.results._findings_folder import write_findings
+from stochalm.formats.results._folder import write_result
 from stochalm.report import write_report
+from stochalm.studies._bundled import copy_study
 from tests.cli.running import stochalm_here
 from tests.examples import farmer
 

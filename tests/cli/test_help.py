@@ -11,9 +11,9 @@ import typer
 from stochalm.cli._app import app
 from stochalm.cli._options import parsed_branching, parsed_settings
 from stochalm.formats import read_study
-from stochalm.formats._bundled import command_for
-from stochalm.solvers._dispatch import METHODS
-from stochalm.solvers.extensive._method import BACK_ENDS
+from stochalm.methods._driver import METHODS
+from stochalm.methods.extensive._method import BACK_ENDS
+from stochalm.studies._bundled import command_for
 from tests.cli.running import stochalm_here
 from tests.support import REPOSITORY
 
@@ -67,4 +67,4 @@ def test_completing_a_study_imports_nothing_heavy():
     run = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert run.stdout.split() == ["innoalm-sound"] and "typer" in imported
-    assert not imported & {"numpy", "stochalm._parameters", "pyomo"}
+    assert not imported & {"numpy", "stochalm.base._parameters", "pyomo"}

@@ -2,7 +2,7 @@ import pytest
 
 from stochalm import InputError
 from stochalm.formats import read_study
-from stochalm.formats._bundled import bundled_studies, copy_study
+from stochalm.studies._bundled import bundled_studies, copy_study
 from tests.cli.running import record_of, stochalm_here
 
 

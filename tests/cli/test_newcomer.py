@@ -3,10 +3,10 @@
 import pytest
 
 from stochalm import InputError
-from stochalm._display import dust_note
 from stochalm.analysis._solves import Solves
+from stochalm.base._display import dust_note
 from stochalm.formats import read_study, read_tree
-from stochalm.solvers._outcome import Outcome
+from stochalm.methods._outcome import Checked
 from tests.cli.running import record_of, stochalm_here
 
 MODEL = """
@@ -120,5 +120,5 @@ def test_only_dust_within_one_variable_is_remarked_on():
 @pytest.mark.parametrize(("row", "is_advised"), [("inventory[bonds]", True), ("budget", False)])
 def test_fallbacks_over_inventory_name_the_unit(row, is_advised):
     solves, notes = Solves(None, None), (f'"{row}" is violated.', "Fell back to piqp.")
-    solves.note(Outcome("optimal", "ef", "piqp", notes=notes), "date 1")
+    solves.note(Checked("optimal", "ef", "piqp", notes=notes), "date 1")
     assert ("unit=" in solves.notes[-1]) == is_advised

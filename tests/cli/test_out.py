@@ -12,8 +12,9 @@ import pytest
 
 from stochalm import InputError, Program, Tree, read_tree
 from stochalm.formats import read_recipe
-from stochalm.formats._result_folder import write_result
+from stochalm.formats.results._folder import write_result
 from stochalm.models import InnoALM
+from stochalm.result import solution_of
 from tests.cli.running import record_of, reports_left_blank, stochalm, stochalm_here
 from tests.cli.saved import contents, read_saved
 from tests.formats.newsvendor import newsvendor
@@ -79,7 +80,7 @@ def test_every_value_of_a_lopsided_tree_reads_back(tmp_path, seed):
         kind: sum(len(found) for (own, _), found in values.items() if own == kind)
         for kind in ("variables", "duals")
     }
-    assert sizes["variables"] == result._compiled.columns and sizes["duals"]
+    assert sizes["variables"] == solution_of(result).compiled.columns and sizes["duals"]
     label = int if summary["tables"]["nodes"]["labels"] == "integer" else str
     for (kind, name), found in values.items():
         frame = (result.duals if kind == "duals" else result.frame)(name).iloc[:, 3:]

@@ -7,12 +7,14 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from stochalm import InputError, Result, trees, write_tree
-from stochalm import result as result_module
+from stochalm import InputError, Result, result as result_module, trees, write_tree
 from stochalm.cli import _input
 from stochalm.formats import read_recipe, read_study, write_mps
-from stochalm.solvers._checkpoint import Checkpoint, Snapshot
-from stochalm.trees._arbitrage import arbitrage_warning
+from stochalm.methods._checkpoint import Checkpoint, Snapshot
+from stochalm.program import problem_of
+from stochalm.result import solution_of
+from stochalm.trees import part_of
+from stochalm.trees.check._arbitrage import arbitrage_warning
 from tests.cli.running import record_of, stochalm, stochalm_here
 from tests.formats.newsvendor import newsvendor
 from tests.on_ranks import on_ranks
@@ -30,9 +32,13 @@ def _world():
 
 def with_the_plan_of(other, result, folder):
     """The result with another's values, node by node. It fails if their programs differ."""
-    Checkpoint(folder, other._compiled, "tree").save(Snapshot(other._x, other._outcome.y))
-    plan = Checkpoint(folder, result._compiled, "tree").load()
-    return Result(result._compiled, replace(other._outcome, x=plan.x, y=plan.y), {})
+    Checkpoint(folder, problem_of(other).compiled, "tree").save(
+        Snapshot(solution_of(other).x, solution_of(other).outcome.y)
+    )
+    plan = Checkpoint(folder, solution_of(result).compiled, "tree").load()
+    return Result(
+        solution_of(result).compiled, replace(solution_of(other).outcome, x=plan.x, y=plan.y), {}
+    )
 
 
 def _bundled_models(folder):
@@ -87,7 +93,7 @@ def _choices_and_refusals(folder):
     ):
         study = read_study(MODELS / f"{name}.toml")
         own = study._own_tree(None, branching, None, study._solve_options(**given), world)
-        assert reason in own.notes[0] and bool(own.tree._share) == (reason == "only its share")
+        assert reason in own.notes[0] and bool(part_of(own.tree)) == (reason == "only its share")
 
     for branching in ([6, 5, 5], [3, 5, 8], [5], [1, 1, 7]):
         for seed in range(3):

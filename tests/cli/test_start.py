@@ -7,7 +7,7 @@ from tests.support import REPOSITORY
 
 UNNEEDED = {
     "highspy", "jinja2", "matplotlib", "mpi4py", "mpisppy", "networkx",
-    "pyomo.environ", "scipy.optimize", "scipy.stats", "stochalm.models._ullig",
+    "pyomo.environ", "scipy.optimize", "scipy.stats", "stochalm.models.ullig._model",
 }  # fmt: skip
 
 

@@ -29,7 +29,7 @@ from stochalm import InputError, NoSolutionError, read_result, read_smps
 from stochalm.formats import read_findings, read_recipe, read_study
 from tests.examples import FARMER_PROFIT, farmer
 from tests.formats.smps import problems
-from tests.formats.tables import KINDS, parquet_of, saved, text_of, workbook_of
+from tests.formats.tables.samples import KINDS, parquet_of, saved, text_of, workbook_of
 from tests.support import REPOSITORY
 
 WORDS = [

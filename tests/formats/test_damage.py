@@ -7,7 +7,7 @@ from stochalm import InputError
 from stochalm.formats import read_recipe
 from tests.examples import farmer
 from tests.formats.damage import TARGETS, is_refused
-from tests.formats.tables import saved
+from tests.formats.tables.samples import saved
 from tests.support import REPOSITORY
 
 

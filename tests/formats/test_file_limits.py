@@ -13,11 +13,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from stochalm import InputError, read_result, read_tree
-from stochalm._limits import COLUMNS, FILE_BYTES, ROWS
+from stochalm.base._limits import COLUMNS, FILE_BYTES, ROWS
 from stochalm.formats import read_findings, read_recipe, read_study
 from tests.examples import farmer
 from tests.formats.smps import problems
-from tests.formats.tables import KINDS, parquet_of, saved, text_of, workbook_of
+from tests.formats.tables.samples import KINDS, parquet_of, saved, text_of, workbook_of
 from tests.support import REPOSITORY
 
 STORED = REPOSITORY / "tests" / "stored"

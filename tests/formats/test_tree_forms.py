@@ -7,9 +7,9 @@ import pytest
 
 from stochalm import InputError, Program, Tree, read_tree
 from stochalm.formats import read_members
-from stochalm.formats._paths import read_paths
-from stochalm.formats._table_options import TableOptions
-from tests.formats.tables import saved
+from stochalm.formats.tables._options import TableOptions
+from stochalm.formats.trees._paths import read_paths
+from tests.formats.tables.samples import saved
 
 
 def from_table(folder, times):

@@ -14,12 +14,15 @@ from pathlib import Path
 import pydantic
 
 import stochalm
-from stochalm import _limits
-from stochalm.analysis._rolling_contest import Contest
-from stochalm.formats import _catalogue, _members, _recipe_market, _study_days, _study_file
-from stochalm.formats._bundled import bundled_studies
+from stochalm.analysis.rolling._contest import Contest
+from stochalm.base import _limits
+from stochalm.formats.data import _members
+from stochalm.formats.trees import _market
+from stochalm.models import _catalogue
 from stochalm.policies import _rules
 from stochalm.risk import _tables
+from stochalm.studies import _days, _file
+from stochalm.studies._bundled import bundled_studies
 from tests.interface.entries import REQUIRED
 
 _PROTOCOLS = ("call", "contains", "getitem", "iter", "len", "add", "sub", "mul", "rmul")
@@ -67,11 +70,11 @@ def python_entries():
 def file_entries():
     """A model's parameters and a recipe's keys are those of the class that is named here."""
     tables = {
-        "study": _study_file._Keys,
+        "study": _file._Keys,
         "study [rolling]": Contest,
         "study members file": _members._Options,
-        "study history file": _study_days._Options,
-        "recipe fitted market": _recipe_market._Fit,
+        "study history file": _days._Options,
+        "recipe fitted market": _market._Fit,
     }
     for name, keys in tables.items():
         yield name, []
@@ -81,7 +84,7 @@ def file_entries():
         "study risk kind": _tables._MEASURES,
         "study constraint kind": _tables._CONSTRAINTS,
         "study policy kind": _rules._KINDS,
-        "recipe market kind": _recipe_market._KINDS,
+        "recipe market kind": _market._KINDS,
     }
     for place, classes in kinds.items():
         for kind, cls in classes.items():

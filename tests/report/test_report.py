@@ -13,13 +13,13 @@ import pytest
 from matplotlib.figure import Figure
 
 from stochalm import Findings, InputError, NoSolutionError, Program, Tree, report
-from stochalm.findings import _Chart
+from stochalm.findings import Chart
 from stochalm.formats import read_recipe, read_result, read_study
-from stochalm.formats._result_roles import Roles
+from stochalm.formats.results._roles import Roles
 from stochalm.models import InnoALM
 from stochalm.report import _html, _result_page
 from stochalm.report._outlook import Outlook
-from stochalm.report._plan import Plan
+from stochalm.report._portfolio import Plan
 from tests.cli.running import stochalm_here
 from tests.cli.saved import read_saved
 from tests.formats.newsvendor import newsvendor
@@ -194,9 +194,9 @@ def test_users_text_stays_text_in_a_browser(tmp_path):
 def test_findings_with_every_kind_of_chart(tmp_path):
     years = pd.DataFrame({"_a": [1, -2.0], "$b$": [np.inf, 4], "<c>": [5, 6]}).rename_axis("year")
     names = years.set_axis(["$x$", "y"])
-    charts = [_Chart(kind, kind, years, "%") for kind in ("points", "stack")]
-    charts += [_Chart("bars", "bars", names), _Chart("none", "lines", years[:0])]
-    charts += [_Chart("fan", "fan", years, lines=pd.DataFrame({"floor": [0, 1]}, [0.5, 2]))]
+    charts = [Chart(kind, kind, years, "%") for kind in ("points", "stack")]
+    charts += [Chart("bars", "bars", names), Chart("none", "lines", years[:0])]
+    charts += [Chart("fan", "fan", years, lines=pd.DataFrame({"floor": [0, 1]}, [0.5, 2]))]
     findings = Findings(
         title="<b>Valuation",
         figures={"funding_ratio": np.float64(1.25), "yield": None},

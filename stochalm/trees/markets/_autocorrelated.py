@@ -7,12 +7,12 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from stochalm._parameters import Amount, Matrix, Number, ParameterError, Vector
-from stochalm.trees._correlation import is_semidefinite, std_and_correlation
-from stochalm.trees._market import Data, Distribution
+from stochalm.base import Amount, Matrix, Number, ParameterError, Vector
 from stochalm.trees.markets._autoregression import VectorAutoregression
+from stochalm.trees.markets._correlation import is_semidefinite, std_and_correlation
 from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
 from stochalm.trees.markets._independent import Lognormal, _log_moments
+from stochalm.trees.markets._market import Data, Distribution
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 

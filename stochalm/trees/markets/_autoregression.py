@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from stochalm._parameters import Amount, Matrix, ParameterError, Vector
-from stochalm.errors import InputError, _counted, _suggestion
-from stochalm.trees._correlation import cholesky, mixed, std_and_correlation
-from stochalm.trees._market import Data, Distribution, Moments, is_return
+from stochalm.base import Amount, Matrix, ParameterError, Vector, counted, suggestion
+from stochalm.errors import InputError
 from stochalm.trees.markets._compounding import lognormal_shape
+from stochalm.trees.markets._correlation import cholesky, mixed, std_and_correlation
 from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
+from stochalm.trees.markets._market import Data, Distribution, Moments, is_return
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 
@@ -42,7 +42,7 @@ class VectorAutoregression(NamedMarket):
         for position, row in enumerate(self.coefficients):
             if len(row) != len(self.std):
                 raise ParameterError(
-                    f"the row has {_counted(len(row), 'number')}; give {len(self.std)}",
+                    f"the row has {counted(len(row), 'number')}; give {len(self.std)}",
                     ("coefficients", position),
                 )
         if self.initial is None and np.abs(np.linalg.eigvals(self.coefficients)).max() > 1 - 1e-12:
@@ -78,7 +78,7 @@ class VectorAutoregression(NamedMarket):
         x, size = past.logs(), len(past.columns)
         if len(x) < size + 3:
             raise InputError(
-                f"the history has {_counted(len(x), 'step')}; {size} columns need {size + 3}"
+                f"the history has {counted(len(x), 'step')}; {size} columns need {size + 3}"
             )
         earlier = np.where(np.ptp(x, axis=0) > 0, x[:-1] - x[:-1].mean(axis=0), 0)
         later = x[1:] - x[1:].mean(axis=0)
@@ -93,7 +93,7 @@ class VectorAutoregression(NamedMarket):
         shift[returns] = mean_of(x[:, returns], shrink) - x[:, returns].mean(axis=0)
         for name, mean in (long_run_mean or {}).items():
             if str(name) not in past.headers:
-                remedy = _suggestion(name, past.headers)
+                remedy = suggestion(name, past.headers)
                 raise ParameterError(f"there is no such column; {remedy}", ("long_run_mean", name))
             fitted = np.linalg.lstsq(np.eye(size) - coefficients, intercept)[0]
             position = past.headers.index(str(name))

@@ -5,11 +5,10 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from stochalm._parameters import Count, Matrix, ParameterError
-from stochalm.errors import _counted, _quoted
-from stochalm.trees._correlation import std_and_correlation
-from stochalm.trees._market import Data, Distribution, Moments
+from stochalm.base import Count, Matrix, ParameterError, counted, quoted
+from stochalm.trees.markets._correlation import std_and_correlation
 from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of
+from stochalm.trees.markets._market import Data, Distribution, Moments
 from stochalm.trees.markets._named import NamedMarket
 
 
@@ -31,12 +30,12 @@ class Bootstrap(NamedMarket):
         for position, row in enumerate(self.returns):
             if len(row) != len(self._names):
                 raise ParameterError(
-                    f"the row has {_counted(len(row), 'number')}; give {len(self._names)}",
+                    f"the row has {counted(len(row), 'number')}; give {len(self._names)}",
                     ("returns", position),
                 )
             if min(row) < -1:
                 raise ParameterError(
-                    f"{_quoted(self._names[row.index(min(row))])} is {min(row):g}, below -100%; "
+                    f"{quoted(self._names[row.index(min(row))])} is {min(row):g}, below -100%; "
                     "give returns as fractions (0.07 is 7%)",
                     ("returns", position),
                 )

@@ -6,10 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stochalm.errors import _quoted
-from stochalm.trees._date_column import are_usual_steps, read_dates
-from stochalm.trees._dates import MONTHS, is_date, is_day_number
-from stochalm.trees._source import Source, folded, is_summary
+from stochalm.base import quoted
+from stochalm.trees import (
+    MONTHS,
+    Source,
+    are_usual_steps,
+    folded,
+    is_date,
+    is_day_number,
+    is_summary,
+    read_dates,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -79,15 +86,15 @@ def ordered(table: Source, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarra
         elif table.has_numbers(name):
             counts = table.numbers(name)
             for row in np.flatnonzero(np.isnan(counts)):
-                raise table.error(f"the cell in column {_quoted(name)} is empty; fill it in", row)
+                raise table.error(f"the cell in column {quoted(name)} is empty; fill it in", row)
             rows = np.argsort(counts, kind="stable")
             _refuse_repeats(table, counts[rows], rows)
             if len(set(np.diff(rows))) > 1:
                 cause = "holds no dates, so the rows were sorted by its numbers, smallest first"
-                logger.warning("%s", table.error(f"column {_quoted(name)} {cause}"))
+                logger.warning("%s", table.error(f"column {quoted(name)} {cause}"))
         else:
             cause = "holds no dates, so the rows are taken to run from oldest to newest"
-            logger.warning("%s", table.error(f"column {_quoted(name)} {cause}"))
+            logger.warning("%s", table.error(f"column {quoted(name)} {cause}"))
     return rows, None
 
 

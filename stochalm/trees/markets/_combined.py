@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, InstanceOf
 
-from stochalm._parameters import Parameters
-from stochalm.errors import InputError, _quoted
-from stochalm.trees._market import Data, Distribution, Market, Moments
+from stochalm.base import Parameters, quoted
+from stochalm.errors import InputError
+from stochalm.trees.markets._market import Data, Distribution, Market, Moments
 
 
 class Combined(Parameters, Market):
@@ -32,7 +32,7 @@ def _merged(groups: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     for group in groups:
         for column in sorted(merged.keys() & group.keys()):
-            raise InputError(f"two of the combined markets have {_quoted(column)}; rename one")
+            raise InputError(f"two of the combined markets have {quoted(column)}; rename one")
         merged |= group
     return merged
 

@@ -8,8 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from stochalm.trees._correlation import is_semidefinite, nearest_correlation, std_and_correlation
-from stochalm.trees._market import Moments
+from stochalm.trees.markets._correlation import (
+    is_semidefinite,
+    nearest_correlation,
+    std_and_correlation,
+)
+from stochalm.trees.markets._market import Moments
 
 Scaling = Literal["compound", "square-root", "sum", "none"]
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from stochalm.errors import InputError, _quoted, _suggestion
-from stochalm.trees._source import MISSING, cell_name, folded, is_summary
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError
+from stochalm.trees import MISSING, cell_name, folded, is_summary
 from stochalm.trees.markets._calendar import DATE_HEADERS, Order, holds_labels, ordered
 
 logger = logging.getLogger(__name__)
@@ -45,9 +46,9 @@ class Frame:
             parts = header if isinstance(header, tuple) else (header,)
             name, column = " ".join(filter(None, map(str, parts))), np.asarray(table[header])
             if name in self._columns and name not in self.labels:
-                raise InputError(f"two columns of the history are named {_quoted(name)}")
+                raise InputError(f"two columns of the history are named {quoted(name)}")
             if column.ndim == 0 or column.size != len(column):
-                raise InputError(f"{_quoted(name)} must be one column of the history, and is not")
+                raise InputError(f"{quoted(name)} must be one column of the history, and is not")
             self._columns[name], self.headers[name] = column.ravel(), str(header)
         if len(self._columns) == 0:
             raise InputError("the history has no columns; give one for each asset")
@@ -107,7 +108,7 @@ class Frame:
     def require(self, name: str) -> str:
         if name not in self._columns:
             raise InputError(
-                f"the history has no column {_quoted(name)}; {_suggestion(name, self.names)}"
+                f"the history has no column {quoted(name)}; {suggestion(name, self.names)}"
             )
         return name
 

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from stochalm._parameters import Amount, Matrix, ParameterError, Positive, Vector
-from stochalm.errors import InputError, _counted, _quoted
-from stochalm.trees._correlation import cholesky, mixed, std_and_correlation
-from stochalm.trees._market import Data, Distribution, Moments
+from stochalm.base import Amount, Matrix, ParameterError, Positive, Vector, counted, quoted
+from stochalm.errors import InputError
+from stochalm.trees.markets._correlation import cholesky, mixed, std_and_correlation
 from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
+from stochalm.trees.markets._market import Data, Distribution, Moments
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 _COEFFICIENTS = ("mean", "ar", "ma", "omega", "alpha", "gamma", "beta")
@@ -92,7 +92,7 @@ class Garch(NamedMarket):
         logs = past.logs()
         if len(logs) < _FEWEST_ROWS:
             raise InputError(
-                f"the history has {_counted(len(logs), 'step')}; GARCH needs {_FEWEST_ROWS}"
+                f"the history has {counted(len(logs), 'step')}; GARCH needs {_FEWEST_ROWS}"
             )
         fits = [_fitted(series, name) for series, name in zip(logs.T, past.columns, strict=True)]
         values: dict[str, Any] = {key: [fit[key] for fit, _ in fits] for key in fits[0][0]}
@@ -189,7 +189,7 @@ def _fitted(series: np.ndarray, name: str) -> tuple[dict[str, float], np.ndarray
     from scipy.signal import lfilter
 
     if np.ptp(series) < 1e-14:
-        raise InputError(f"{_quoted(name)} never varies in the history; leave it out of GARCH")
+        raise InputError(f"{quoted(name)} never varies in the history; leave it out of GARCH")
     scale = float(series.std())
     x = (series - series.mean()) / scale
 
@@ -213,7 +213,7 @@ def _fitted(series: np.ndarray, name: str) -> tuple[dict[str, float], np.ndarray
     )
     if not best.success:
         raise InputError(
-            f"GARCH could not be fitted to {_quoted(name)} ({best.message}); check the history "
+            f"GARCH could not be fitted to {quoted(name)} ({best.message}); check the history "
             "for wrong values, or state the coefficients"
         )
     ar, ma, omega, after_rise, after_fall, beta = best.x.tolist()

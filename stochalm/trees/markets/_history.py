@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from stochalm._parameters import ParameterError
-from stochalm.errors import InputError, _counted, _quoted
-from stochalm.trees._correlation import std_and_correlation
-from stochalm.trees._market import is_return
+from stochalm.base import ParameterError, counted, quoted
+from stochalm.errors import InputError
+from stochalm.trees.markets._correlation import std_and_correlation
 from stochalm.trees.markets._frame import Frame, HistoryError
+from stochalm.trees.markets._market import is_return
 from stochalm.trees.markets._observations import Observations, observations_of
 
 logger = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ class History:
         for header, least in zip(past.headers, past.values.min(axis=0), strict=True):
             if least > 0.5 and not prices:
                 raise InputError(
-                    f"every return of {_quoted(header)} in the history is above 50%; give returns "
+                    f"every return of {quoted(header)} in the history is above 50%; give returns "
                     "as fractions (0.07 is 7%), or set prices = true if these are prices"
                 )
         return past
@@ -104,7 +104,7 @@ class History:
             raise InputError("the columns of the history differ in length; give each the same rows")
         if len(series[0]) < 3 + prices:
             raise InputError(
-                f"the history has {_counted(len(series[0]), 'row')}; give at least {3 + prices} "
+                f"the history has {counted(len(series[0]), 'row')}; give at least {3 + prices} "
                 "to fit to"
             )
         for position, header in enumerate(headers):
@@ -131,7 +131,7 @@ class History:
             if is_return(column):
                 if (logs[:, position] == -1).any():
                     raise InputError(
-                        f"{_quoted(column)} has a return of -100%, which has no logarithm; fit a "
+                        f"{quoted(column)} has a return of -100%, which has no logarithm; fit a "
                         'market of simple returns, such as "moments"'
                     )
                 logs[:, position] = np.log1p(logs[:, position])
@@ -149,11 +149,11 @@ def _numbers(column: Any, header: object) -> np.ndarray:
         values = np.array(column, dtype=float).reshape(len(column))
     except (TypeError, ValueError):
         raise InputError(
-            f"the column {_quoted(header)} of the history is not all numbers; leave out dates and "
+            f"the column {quoted(header)} of the history is not all numbers; leave out dates and "
             "text"
         ) from None
     for row in np.flatnonzero(~np.isfinite(values))[:1].tolist():
-        raise HistoryError(f"{_quoted(header)} has no number; fill it in, or drop the row", row)
+        raise HistoryError(f"{quoted(header)} has no number; fill it in, or drop the row", row)
     return values
 
 
@@ -161,19 +161,19 @@ def _returns(values: np.ndarray, header: object, prices: bool) -> np.ndarray:
     if prices:
         for row in np.flatnonzero(values <= 0)[:1].tolist():
             raise HistoryError(
-                f"{_quoted(header)} has the price {values[row]:g}, but prices must be above 0; if "
+                f"{quoted(header)} has the price {values[row]:g}, but prices must be above 0; if "
                 "these are returns, leave out prices = true",
                 row,
             )
         for row in np.flatnonzero(np.abs(np.diff(np.log10(values))) > 100)[:1].tolist():
             raise HistoryError(
-                f"{_quoted(header)} goes from {values[row]:g} to {values[row + 1]:g}; correct one",
+                f"{quoted(header)} goes from {values[row]:g} to {values[row + 1]:g}; correct one",
                 row + 1,
             )
         return values[1:] / values[:-1] - 1
     for row in np.flatnonzero(values < -1)[:1].tolist():
         raise HistoryError(
-            f"{_quoted(header)} has the return {values[row]:g}, below -100%; give returns as "
+            f"{quoted(header)} has the return {values[row]:g}, below -100%; give returns as "
             "fractions (0.07 is 7%)",
             row,
         )

@@ -6,12 +6,16 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from stochalm._parameters import Amount, Matrix, ParameterError, Vector
-from stochalm.errors import _quoted
-from stochalm.trees._correlation import cholesky, is_semidefinite, mixed, std_and_correlation
-from stochalm.trees._market import Data, Distribution, Moments, is_return
+from stochalm.base import Amount, Matrix, ParameterError, Vector, quoted
 from stochalm.trees.markets._compounding import Scaling, lognormal_shape, over_steps
+from stochalm.trees.markets._correlation import (
+    cholesky,
+    is_semidefinite,
+    mixed,
+    std_and_correlation,
+)
 from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
+from stochalm.trees.markets._market import Data, Distribution, Moments, is_return
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 
@@ -29,7 +33,7 @@ class _Independent(NamedMarket):
         for position, (name, mean) in enumerate(zip(self._names, self.mean, strict=True)):
             if mean <= -1 and self._is_growth(name):
                 raise ParameterError(
-                    f"{_quoted(name)} has the mean {mean:g}, but a simple return cannot fall "
+                    f"{quoted(name)} has the mean {mean:g}, but a simple return cannot fall "
                     'below -100%; give fractions (0.07 is 7%), or scaling = "sum" for a flow',
                     ("mean", position),
                 )

@@ -6,21 +6,14 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from stochalm._parameters import (
-    Amount,
-    Matrix,
-    Number,
-    ParameterError,
-    Parameters,
-    _fraction_between,
-)
+from stochalm.base import Amount, Matrix, Number, ParameterError, Parameters, fraction_between
 from stochalm.errors import InputError
-from stochalm.trees._correlation import check_correlation, std_and_correlation
-from stochalm.trees._market import Data, Distribution, Market, Moments
+from stochalm.trees.markets._correlation import check_correlation, std_and_correlation
 from stochalm.trees.markets._independent import Lognormal
+from stochalm.trees.markets._market import Data, Distribution, Market, Moments
 from stochalm.trees.markets._named import check_column_names
 
-_Ratio = Annotated[Number, _fraction_between(0, 5)]
+_Ratio = Annotated[Number, fraction_between(0, 5)]
 _MOST_EVENTS = 200
 
 

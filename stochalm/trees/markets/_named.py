@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from stochalm._parameters import Matrix, ParameterError, Parameters, Positive
-from stochalm.errors import InputError, _counted, _quoted
-from stochalm.trees._correlation import check_correlation
-from stochalm.trees._market import Market, column_path, is_return
+from stochalm.base import Matrix, ParameterError, Parameters, Positive, counted, quoted
+from stochalm.errors import InputError
+from stochalm.trees.markets._correlation import check_correlation
+from stochalm.trees.markets._market import Market, column_path, is_return
 
 _TABLE_HEADERS = ("node", "parent", "probability", "time")
 # For a step of a year or less. Each further year doubles them.
@@ -61,7 +61,7 @@ class NamedMarket(Parameters, Market):
             values = getattr(self, key)
             if values is not None and len(values) != len(names):
                 raise ParameterError(
-                    f"it has {_counted(len(values), 'entry')}; give {len(names)}, one for each of "
+                    f"it has {counted(len(values), 'entry')}; give {len(names)}, one for each of "
                     f"{', '.join(names)}",
                     (key,),
                 )
@@ -77,7 +77,7 @@ class NamedMarket(Parameters, Market):
                 name = self._names[position]
                 if value >= too_much and (all_are_rates or is_return(name)):
                     raise ParameterError(
-                        f"{value:g} means {value:.0%} in a step for {_quoted(name)}; for "
+                        f"{value:g} means {value:.0%} in a step for {quoted(name)}; for "
                         f"{value:g}% write {value / 100:g}, and if a step is not a year give "
                         '"frequency"',
                         (key, position),
@@ -111,6 +111,6 @@ def check_column_names(names: Sequence[str], key: tuple[str, ...]) -> None:
     """Refuse columns that a tree cannot hold side by side."""
     for name, count in Counter(names).items():
         if count > 1 or any(column_path(other)[:-1] == (name,) for other in names):
-            raise ParameterError(f"{_quoted(name)} is named twice; rename one", key)
+            raise ParameterError(f"{quoted(name)} is named twice; rename one", key)
         if column_path(name)[0] in _TABLE_HEADERS or "" in column_path(name):
-            raise ParameterError(f"{_quoted(name)} cannot name a column of data; rename it", key)
+            raise ParameterError(f"{quoted(name)} cannot name a column of data; rename it", key)

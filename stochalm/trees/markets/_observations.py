@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochalm._parameters import ParameterError
-from stochalm.errors import _counted, _quoted
-from stochalm.trees._percentages import check_rates, check_returns, warn_of_level
-from stochalm.trees._source import MISSING, Source, cell_name
+from stochalm.base import ParameterError, counted, quoted
+from stochalm.trees import MISSING, Source, cell_name
 from stochalm.trees.markets._calendar import Order, frequency_of, holds_labels, ordered
+from stochalm.trees.markets._percentages import check_rates, check_returns, warn_of_level
 from stochalm.trees.markets._quotes import asset_columns, named_columns
 
 logger = logging.getLogger(__name__)
@@ -78,7 +77,7 @@ def observations_of(
     columns = {name: _numbers(table, headers[name], name in fractions) for name in headers}
     for name in list(columns):
         if np.isnan(columns[name]).all():
-            cause = f"column {_quoted(headers[name])} holds no numbers"
+            cause = f"column {quoted(headers[name])} holds no numbers"
             if assets is not None or name in levels:
                 raise table.error(f"{cause}; fill it in, or do not name it")
             logger.warning("%s", table.error(f"{cause}, and is left out"))
@@ -115,7 +114,7 @@ def with_numbers(table: Source, names: Sequence[str]) -> list[str]:
     """These columns, less any that hold only text, such as remarks."""
     text = [name for name in names if not table.has_numbers(name) and any(table.text(name))]
     for name in text:
-        cause = f"column {_quoted(name)} holds no numbers, and is left out"
+        cause = f"column {quoted(name)} holds no numbers, and is left out"
         logger.warning("%s", table.error(cause))
     return [name for name in names if name not in text]
 
@@ -142,12 +141,12 @@ def _report_missing(
             cell = table.text(header)[row]
             cause = f"{cell_name(cell, header)} stands for a missing value"
             if cell.lower() in MISSING:
-                cause = f"{_quoted(header)} has no number"
+                cause = f"{quoted(header)} has no number"
             if not is_dated:
                 raise table.error(f"{cause}; fill it in, or remove the row", row)
             if not whole.any():
                 raise table.error(f"{cause}, and no row has them all; leave out a column", row)
-            count = _counted(int(lacking.sum()), "such row")
+            count = counted(int(lacking.sum()), "such row")
             logger.warning("%s", table.error(f"{cause}, so the row is skipped ({count})", row))
 
 

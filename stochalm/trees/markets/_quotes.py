@@ -4,8 +4,8 @@ import logging
 import re
 from collections.abc import Sequence
 
-from stochalm.errors import _quoted
-from stochalm.trees._source import Source, folded
+from stochalm.base import quoted
+from stochalm.trees import Source, folded
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def asset_columns(table: Source, names: Sequence[str], prices: bool) -> dict[str
             }
             chosen.append(price)
     if chosen:
-        cause = f"of each asset's quotes only one column is read, such as {_quoted(chosen[0])}"
+        cause = f"of each asset's quotes only one column is read, such as {quoted(chosen[0])}"
         logger.warning("%s", table.error(cause))
     return assets
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import InstanceOf, model_validator
 
-from stochalm._parameters import Amount, ParameterError, Parameters, Positive
-from stochalm.errors import InputError, _counted, _quoted, _suggestion
-from stochalm.trees._correlation import std_and_correlation
-from stochalm.trees._market import Data, Distribution, Market, Moments
+from stochalm.base import Amount, ParameterError, Parameters, Positive, counted, quoted, suggestion
+from stochalm.errors import InputError
+from stochalm.trees.markets._correlation import std_and_correlation
 from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
 from stochalm.trees.markets._independent import Normal
+from stochalm.trees.markets._market import Data, Distribution, Market, Moments
 from stochalm.trees.markets._named import fitting
 
 Chances = dict[str, Amount]
@@ -53,7 +53,7 @@ class Regimes(Parameters, Market):
         for name in self.regimes:
             if name not in (self.transition or self.shares or ()):
                 key = "shares" if self.transition is None else "transition"
-                raise ParameterError(f"the regime {_quoted(name)} is missing; add it", (key,))
+                raise ParameterError(f"the regime {quoted(name)} is missing; add it", (key,))
         if self.initial is not None:
             self._check_name(self.initial, ("initial",))
         _check_same_columns([list(market.root()) for market in self.regimes.values()])
@@ -62,7 +62,7 @@ class Regimes(Parameters, Market):
     def _check_name(self, name: str, key: tuple[str, ...]) -> None:
         if name not in self.regimes:
             raise ParameterError(
-                f"there is no regime {_quoted(name)}; {_suggestion(name, self.regimes)}", key
+                f"there is no regime {quoted(name)}; {suggestion(name, self.regimes)}", key
             )
 
     def _check_chances(self, chances: Chances, key: tuple[str, ...]) -> None:
@@ -106,7 +106,7 @@ class Regimes(Parameters, Market):
             rows = past.values[regime == index]
             if len(rows) < 3:
                 raise ParameterError(
-                    f"this leaves {_counted(len(rows), 'row')} of the history for the regime, "
+                    f"this leaves {counted(len(rows), 'row')} of the history for the regime, "
                     "which needs 3; raise its share",
                     ("shares", name),
                 )

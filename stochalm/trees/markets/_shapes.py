@@ -15,7 +15,12 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from stochalm.errors import InputError
-from stochalm.trees._correlation import cholesky, is_semidefinite, mixed, nearest_correlation
+from stochalm.trees.markets._correlation import (
+    cholesky,
+    is_semidefinite,
+    mixed,
+    nearest_correlation,
+)
 
 logger = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from stochalm._parameters import ParameterError, Vector
-from stochalm.errors import InputError, _quoted
-from stochalm.trees._market import Data, Distribution, Moments, is_return
+from stochalm.base import ParameterError, Vector, quoted
+from stochalm.errors import InputError
 from stochalm.trees.markets._compounding import over_steps
 from stochalm.trees.markets._history import History, shape_of
 from stochalm.trees.markets._independent import _Independent
+from stochalm.trees.markets._market import Data, Distribution, Moments, is_return
 
 
 class StatedMoments(_Independent):
@@ -77,13 +77,13 @@ def _impossible(moments: Moments) -> list[tuple[str, int, str]]:
         if not kurtosis > 1 + skewness**2:
             key = "kurtosis"
             cause = (
-                f"{_quoted(name)} has the impossible kurtosis {kurtosis:.4g}, which must be above "
+                f"{quoted(name)} has the impossible kurtosis {kurtosis:.4g}, which must be above "
                 f"1 + skewness^2 = {1 + skewness**2:.4g} (a normal has 3, not 0); raise it"
             )
         elif skewness < spread - 1 / spread:
             key = "skewness"
             cause = (
-                f"{_quoted(name)} has impossible moments, since a skewness of {skewness:.4g} "
+                f"{quoted(name)} has impossible moments, since a skewness of {skewness:.4g} "
                 f"with a deviation of {std:.4g} needs returns below -100%; give returns as "
                 "fractions (0.2 is 20%), or raise the skewness"
             )

@@ -6,12 +6,11 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from stochalm._parameters import Number, ParameterError
-from stochalm.errors import _suggestion
-from stochalm.trees._correlation import cholesky, is_semidefinite, mixed
-from stochalm.trees._market import Data, Distribution
+from stochalm.base import Number, ParameterError, suggestion
+from stochalm.trees.markets._correlation import cholesky, is_semidefinite, mixed
 from stochalm.trees.markets._history import History, shape_of
 from stochalm.trees.markets._independent import _Independent
+from stochalm.trees.markets._market import Data, Distribution
 
 Degrees = Annotated[Number, Field(gt=2)]
 
@@ -32,7 +31,7 @@ class StudentT(_Independent):
         if isinstance(self.degrees_of_freedom, dict):
             for name in sorted(self.degrees_of_freedom.keys() - set(names)):
                 raise ParameterError(
-                    f"there is no such asset; {_suggestion(name, names)}",
+                    f"there is no such asset; {suggestion(name, names)}",
                     ("degrees_of_freedom", name),
                 )
         self._factor(self._correlation_matrix(self.correlation))

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import stochalm
-from stochalm.formats._smps._core import read_core
-from stochalm.formats._smps._source import Source
+from stochalm.formats.smps._core import read_core
+from stochalm.formats.smps._source import Source
 from tests.formats.smps.problems import CORE, OPTIMUM, STOCH, TIME, read, stoch_of, with_sections
 
 BOUNDS = [

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import stochalm
+from stochalm.program import problem_of
 from tests.cli.running import record_of, stochalm_here
 from tests.formats.smps.problems import (
     CORE,
@@ -50,7 +51,7 @@ def test_the_graph_has_the_random_values(tmp_path):
 
 
 def test_constant_coefficients_are_held_once(tmp_path):
-    assert read(tmp_path, sample=1000)._compiled.classes[1].pool.shape == (1, 1000)
+    assert problem_of(read(tmp_path, sample=1000)).compiled.classes[1].pool.shape == (1, 1000)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import stochalm
-from stochalm.algebra._extensive import ExtensiveForm
+from stochalm.algebra.form._extensive import ExtensiveForm
+from stochalm.program import problem_of
 from tests.formats.smps.problems import (
     CORE,
     STOCH,
@@ -211,7 +212,7 @@ def fuzz(folder, seed, rounds):
         except stochalm.InputError as error:
             assert re.match(r".*news\.(cor|tim|sto)(, line \d+)?: .+; .+$", str(error))
             continue
-        form = ExtensiveForm.of(program._compiled)
+        form = ExtensiveForm.of(problem_of(program).compiled)
         assert np.isfinite([form.offset, *form.cost, *form.matrix.data, *form.hessian.data]).all()
         assert np.all(np.append(form.lower, form.row_lower) < np.inf)
         assert np.all(np.append(form.upper, form.row_upper) > -np.inf)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import stochalm
+from stochalm.trees import columns_of
 from tests.formats.smps.problems import (
     CORE,
     OPTIMUM,
@@ -172,15 +173,15 @@ def test_a_sample_has_the_laws_of_the_whole_tree(tmp_path, sections):
     files = RandomProblem(np.random.default_rng(3), sections).files()
     whole, drawn = (read(tmp_path, *files, sample=size).tree for size in (None, 200_001))
     assert drawn.scenarios == 200_001
-    for path, column in whole._columns.items():
+    for path, column in columns_of(whole).items():
         if path != ("scenario",):
             stage = whole.stage[np.argmax(np.isfinite(column))]
             here, there = whole.at_stage(stage), drawn.at_stage(stage)
             mean = whole.path_probability[here] @ column[here]
-            estimate = drawn.path_probability[there] @ drawn._columns[path][there]
+            estimate = drawn.path_probability[there] @ columns_of(drawn)[path][there]
             # The first stage that branches has at least 59 nodes.
             assert estimate == pytest.approx(mean, abs=1e-9 + 0.2 * np.ptp(column[here]))
-            assert set(drawn._columns[path][there]) <= set(column[here])
+            assert set(columns_of(drawn)[path][there]) <= set(column[here])
 
 
 def test_sampled_scenarios_follow_their_parents(tmp_path):

@@ -1,0 +1,1 @@
+from stochalm.models.bank import Bank as Bank

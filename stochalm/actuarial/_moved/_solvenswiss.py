@@ -1,0 +1,1 @@
+from stochalm.models.solvenswiss import Solvenswiss as Solvenswiss

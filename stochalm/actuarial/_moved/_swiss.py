@@ -1,0 +1,1 @@
+from stochalm.models.swiss import SwissPlan as SwissPlan

@@ -1,0 +1,1 @@
+from stochalm.models.uk_pension import UKPension as UKPension

@@ -1,0 +1,51 @@
+from ._compiled import (
+    ALL as ALL,
+    CONSTANT as CONSTANT,
+    NO_ENTRIES as NO_ENTRIES,
+    Auxiliary as Auxiliary,
+    Coefficients as Coefficients,
+    Column as Column,
+    Compiled as Compiled,
+    Entries as Entries,
+    Expressions as Expressions,
+    Names as Names,
+    NodeClass as NodeClass,
+    Pool as Pool,
+    Value as Value,
+)
+from ._convexity import (
+    NonConvex as NonConvex,
+    first_nonconvex_term as first_nonconvex_term,
+    precision as precision,
+    require_convex as require_convex,
+)
+from ._curve import (
+    FUNCTIONS as FUNCTIONS,
+    Curve as Curve,
+    CurveForm as CurveForm,
+    Shape as Shape,
+    evaluate as evaluate,
+)
+from ._draft import Draft as Draft, Linear as Linear, drafts_of as drafts_of, split as split
+from ._extensive import (
+    ExtensiveForm as ExtensiveForm,
+    row_weights as row_weights,
+    stacked as stacked,
+)
+from ._footprint import (
+    built_alone_bytes as built_alone_bytes,
+    extensive_bytes as extensive_bytes,
+    pyomo_bytes as pyomo_bytes,
+)
+from ._parts import (
+    Part as Part,
+    Workload as Workload,
+    classes_above as classes_above,
+    fingerprint as fingerprint,
+    joined_classes as joined_classes,
+    same_fingerprint as same_fingerprint,
+    with_nodes as with_nodes,
+)
+from ._reported import Reported as Reported
+from ._scaling import Scaling as Scaling
+from ._underestimate import Underestimate as Underestimate

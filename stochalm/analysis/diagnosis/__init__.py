@@ -1,0 +1,5 @@
+"""Why a program is infeasible or unbounded."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

@@ -1,0 +1,5 @@
+"""The rolling-horizon test."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

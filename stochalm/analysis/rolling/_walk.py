@@ -1,0 +1,250 @@
+"""Walk strategies along paths, a date at a time, with the model doing the accounts.
+
+Every strategy decides on a forest, so none sees what its path meets later. A rival names weights,
+and the model settles its other variables: trades, shortfalls, and any further decisions.
+
+The programs here are the rule's alone. A risk measure is put on one only while it is solved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from stochalm.algebra.form import Compiled
+from stochalm.analysis import Plan, Solves, checked_program, without_auxiliaries
+from stochalm.analysis.rolling._ledger import Ledger
+from stochalm.analysis.rolling._rivals import Rival, Standing
+from stochalm.analysis.rolling._trees import Futures, branches
+from stochalm.analysis.rolling._weights import BAND, Holdings, weights_of
+from stochalm.base import ParameterError
+from stochalm.errors import InputError, StochalmError
+from stochalm.program import Program, problem_of
+from stochalm.result import Result, Solution, solution_of
+from stochalm.trees import Tree, columns_of, nested
+
+Strategies = Mapping[str, Rival | None]  # None solves again
+
+_MOST_TOTAL = 10  # times the plan's largest
+_OVERRULED = 1e-4  # a change in a weight that counts
+_WORTH_OF_HINDSIGHT = 100 * BAND  # relative to the objective's terms; the band gives some
+
+
+class _Failure(Exception):
+    """A strategy cannot go on. The text is the status of a solve, or why a rival has no weights."""
+
+
+@dataclass(frozen=True)
+class _Turn:
+    """One strategy at one date, on some of its ledger's paths."""
+
+    ledger: Ledger
+    rival: Rival | None
+    date: int
+    paths: np.ndarray  # their places in the ledger
+    members: np.ndarray  # and among all paths of the test
+
+
+class _Forest:
+    """A forest's program, and those of some of its paths."""
+
+    def __init__(self, model: Callable[[Tree], Program], tree: Tree, paths: int) -> None:
+        self._model, self._tree, self._paths = model, tree, paths
+        self._whole: Compiled | None = None
+
+    def of(self, paths: np.ndarray) -> Compiled:
+        if len(paths) < self._paths:
+            return problem_of(program_on(self._model, branches(self._tree, paths))).plain
+        self._whole = self._whole or problem_of(program_on(self._model, self._tree)).plain
+        return self._whole
+
+
+def _asked(rival: Rival, now: Standing) -> np.ndarray:
+    """A rival's weights. A fault in it ends the rival, and only a bad argument ends the test."""
+    try:
+        return rival(now)
+    except (_Failure, MemoryError):
+        raise
+    except Exception as fault:
+        if isinstance(fault, ParameterError) and fault.key[:1] in (("rivals",), ("liability",)):
+            raise
+        kind = "" if isinstance(fault, StochalmError) else f"{type(fault).__name__}: "
+        raise _Failure(f"{kind}{fault}") from None
+
+
+def program_on(model: Callable[[Tree], Program], tree: Tree) -> Program:
+    """The model on a tree, whose shape it must keep."""
+    program = checked_program(model(tree), "what the model gives")
+    if not np.array_equal(program.tree.parent, tree.parent):
+        raise InputError(
+            "the model makes a tree of its own from the market's, so a market's path does not say "
+            "what happens to it; the rolling test needs a model that keeps the tree's shape"
+        )
+    return program
+
+
+@dataclass(frozen=True)
+class Walker:
+    """Walks strategies from the first decision to the horizon."""
+
+    model: Callable[[Tree], Program]
+    futures: Futures
+    program: Program  # on the recipe's tree
+    plan: Result
+    holdings: Holdings | None
+    solves: Solves
+    tell: Callable[[str], None]  # hears how far the test has come
+
+    @property
+    def _dates(self) -> int:
+        return len(self.futures.times)
+
+    @cached_property
+    def planned(self) -> np.ndarray:
+        """The holdings at each node of the plan's tree."""
+        assert self.holdings is not None
+        return self.holdings.values(solution_of(self.plan).compiled, solution_of(self.plan).x)
+
+    @cached_property
+    def _brief_opening(self) -> Compiled:
+        path = self.futures.with_single_paths(0, np.zeros(1, dtype=int))
+        return problem_of(program_on(self.model, path)).plain
+
+    def opening(self, rival: Rival | None, briefly: bool) -> Ledger:
+        """The decision now, which all paths share."""
+        ledger = Ledger.blank(self._dates, len(self.holdings.assets) if self.holdings else 0)
+        only, compiled = np.zeros(1, dtype=int), problem_of(self.program).plain
+        if rival is None:
+            self._enter(_Turn(ledger, None, 0, only, only), compiled, self.plan)
+            return ledger
+        if briefly:
+            compiled = self._brief_opening
+        ledger.failure[0] = self._decide(_Turn(ledger, rival, 0, only, only), compiled)
+        return ledger
+
+    def walk(
+        self, strategies: Strategies, openings: Mapping[str, Ledger], members: np.ndarray,
+        briefly: bool, batch: str,
+    ) -> dict[str, Ledger]:  # fmt: skip
+        """The strategies' ledgers on these paths. ``briefly`` looks ahead along a single path.
+
+        ``batch`` names the paths in the reports of progress.
+        """
+        grow = self.futures.with_single_paths if briefly else self.futures.with_trees
+        ledgers = {name: openings[name].repeated(len(members)) for name in strategies}
+        for date in range(1, self._dates):
+            forest = _Forest(self.model, grow(date, members), len(members))
+            for name, ledger in ledgers.items():
+                rival = strategies[name] if date < self._dates - 1 else None
+                if len(going := ledger.going):
+                    self.tell(f"{batch}: date {date} of {self._dates - 1}, {name}")
+                    self._advance(_Turn(ledger, rival, date, going, members[going]), forest)
+        return {name: replace(ledger, values=[]) for name, ledger in ledgers.items()}
+
+    def gains_by_hindsight(self, ledger: Ledger, fan: Compiled) -> bool:
+        """Whether a rival's weights could have done better, had the model known the fan's paths.
+
+        If not, its other variables only keep the books, and a brief look ahead cost it nothing.
+        """
+        assert self.holdings is not None
+        paths, assets = len(ledger.failure), len(self.holdings.assets)
+        if len(ledger.going) < paths:
+            return True
+        by_node = ledger.weights.reshape(assets, -1).T[paths - 1 :]
+        held = self.holdings.held(fan, np.nan_to_num(by_node, nan=1 / assets))
+        outcome = self.solves.related(held, "the paths with hindsight")
+        if outcome.status != "optimal" or outcome.objective is None:
+            return True
+        gain = fan.sign * ledger.terms.sum(axis=0).mean() - outcome.objective
+        return bool(gain > _WORTH_OF_HINDSIGHT * np.abs(ledger.terms).sum(axis=0).mean())
+
+    def _advance(self, turn: _Turn, forest: _Forest) -> None:
+        """Decide for the paths at once, and by halves to find any that cannot go on."""
+        failure = self._decide(turn, forest.of(turn.paths))
+        if failure and len(turn.paths) == 1:
+            turn.ledger.failure[turn.paths] = failure
+        elif failure:
+            for half in np.array_split(np.arange(len(turn.paths)), 2):
+                part = replace(turn, paths=turn.paths[half], members=turn.members[half])
+                self._advance(part, forest)
+
+    def _decide(self, turn: _Turn, compiled: Compiled) -> str | None:
+        """Enter the date's decisions in the ledger, or return what prevents it."""
+        past = turn.ledger.past(compiled, turn.date, turn.paths)
+        try:
+            program, overruled = compiled, np.zeros(len(turn.paths))
+            if turn.rival:
+                program, overruled = self._as_the_rival_asks(turn, compiled, past)
+            self._enter(turn, compiled, self._best(turn, program, past))
+        except _Failure as stop:
+            return str(stop)
+        turn.ledger.overruled[turn.date, turn.paths] = overruled
+        return None
+
+    def _solved(self, program: Compiled, past: Plan) -> Result:
+        outcome = self.solves.following(program, past, f"date {past.stages}")
+        if outcome.status != "optimal":
+            raise _Failure(outcome.status)
+        return Result(Solution(program, outcome, {}))
+
+    def _best(self, turn: _Turn, program: Compiled, past: Plan) -> Result:
+        """The optimum by the program's measure. With one future a path, that is the best total."""
+        if problem_of(self.program).is_risk_neutral or program.tree.scenarios == len(turn.paths):
+            return self._solved(program, past)
+        terms = problem_of(self.program).terms
+        assert terms and len(turn.paths) == 1
+        solved = self._solved(terms.applied(program), past)
+        x = without_auxiliaries(solution_of(solved).compiled, solution_of(solved).x, program)
+        return Result(Solution(program, replace(solution_of(solved).outcome, x=x), {}))
+
+    def _as_the_rival_asks(
+        self, turn: _Turn, compiled: Compiled, past: Plan
+    ) -> tuple[Compiled, np.ndarray]:
+        """The program held to the rival's weights, and where those had to give way."""
+        assert self.holdings is not None and turn.rival is not None
+        tree, now = compiled.tree, compiled.tree.at_stage(turn.date)
+        free = cache(lambda: self._best(turn, compiled, past))  # with any weights
+
+        def read(name: str) -> np.ndarray:
+            frame = free().frame(name)
+            labels = [tree.labels[node] for node in range(len(tree))[now]]
+            return frame.reindex(index=labels, columns=[name])[name].to_numpy()
+
+        data = nested({path: column[now].copy() for path, column in columns_of(tree).items()})
+        standing = Standing(turn.date, turn.members, self._grown(turn, tree), data, read)
+        wanted = _asked(turn.rival, standing)
+        weights = np.full((len(tree), wanted.shape[1]), np.nan)
+        weights[now] = wanted
+        most = np.full(len(tree), _MOST_TOTAL * np.nanmax(self.planned.sum(axis=1)))
+        program = compiled
+        if self.holdings.has_other_state(compiled, turn.date):
+            most = self.holdings.values(compiled, solution_of(free()).x).sum(axis=1)
+            program = self.holdings.with_state(compiled, turn.date, solution_of(free()).x)
+        nearest = self.holdings.nearest(program, weights, most)
+        allowed = weights_of(
+            self.holdings.values(nearest, solution_of(self._solved(nearest, past)).x)[now]
+        )
+        change = np.nan_to_num(np.abs(allowed - wanted).max(axis=1))
+        weights[now] = np.where(change[:, None] > BAND / 2, allowed, wanted)
+        return self.holdings.held(compiled, weights), change > _OVERRULED
+
+    def _grown(self, turn: _Turn, tree: Tree) -> np.ndarray:
+        """The holdings before trading, with a row for each path. At first they are the plan's."""
+        assert self.holdings is not None
+        if turn.date == 0:
+            return self.planned[:1]
+        returns = self.holdings.returns(tree, tree.at_stage(turn.date))
+        return turn.ledger.holdings[:, turn.date - 1, turn.paths].T * (1 + returns)
+
+    def _enter(self, turn: _Turn, model: Compiled, solved: Result) -> None:
+        ledger, date, paths = turn.ledger, turn.date, turn.paths
+        ledger.record(model, solved, date, paths)
+        if self.holdings:
+            ledger.wealth[date, paths] = self._grown(turn, model.tree).sum(axis=1)
+            held = self.holdings.values(solution_of(solved).compiled, solution_of(solved).x)[
+                model.tree.at_stage(date)
+            ]
+            ledger.holdings[:, date, paths] = held.T

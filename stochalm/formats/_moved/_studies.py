@@ -1,0 +1,1 @@
+from stochalm.studies import Study as Study, read_study as read_study

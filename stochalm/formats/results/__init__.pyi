@@ -1,0 +1,20 @@
+from ._findings_folder import (
+    check_findings_folder as check_findings_folder,
+    read_findings as read_findings,
+    write_findings as write_findings,
+)
+from ._folder import check_folder as check_folder, write_result as write_result
+from ._reader import read_result as read_result
+from ._roles import (
+    ReportOptions as ReportOptions,
+    Roles as Roles,
+    numeric_columns as numeric_columns,
+)
+from ._values import (
+    KINDS as KINDS,
+    TIGHT as TIGHT,
+    Component as Component,
+    component_names as component_names,
+    components as components,
+    merged as merged,
+)

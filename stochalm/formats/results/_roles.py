@@ -1,0 +1,53 @@
+"""Which of a program's names play the parts that a report knows. See docs/reports.md."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+from stochalm.base import Number, ParameterError, Parameters, quoted, suggestion
+from stochalm.trees import columns_of, path_name
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from stochalm.trees import Tree
+
+_Names = str | tuple[str, ...] | None
+
+
+class Roles(Parameters):
+    """None leaves a role to the model or to its usual name, and an empty list leaves it out."""
+
+    holdings: _Names = None
+    wealth: _Names = None
+    target: _Names | Number = None
+    shortfall: _Names = None
+    limits: _Names = None
+
+    def given(self) -> dict[str, Any]:
+        """The roles that were set."""
+        values = {role: getattr(self, role) for role in Roles.model_fields}
+        return {role: value for role, value in values.items() if value is not None}
+
+    def check(self, values: Collection[str], constraints: Collection[str]) -> None:
+        """Refuse a name that is not among those of the program."""
+        for role, given in self.given().items():
+            known = constraints if role == "limits" else values
+            kind = "constraint" if role == "limits" else "variable, expression or tree column"
+            for name in [given] if isinstance(given, str | float) else given:
+                if isinstance(name, str) and name not in known:
+                    raise ParameterError(
+                        f"there is no {kind} {quoted(name)}; {suggestion(name, known)}", (role,)
+                    )
+
+
+class ReportOptions(Roles):
+    """The ``[report]`` table of a study."""
+
+    title: str | None = None
+
+
+def numeric_columns(tree: Tree) -> dict[str, np.ndarray]:
+    """The columns of numbers, by their names in a table."""
+    return {path_name(path): c for path, c in columns_of(tree).items() if c.dtype != object}

@@ -1,0 +1,5 @@
+"""Tables and text as people have them: CSV, xlsx, Parquet and TOML."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

@@ -1,0 +1,32 @@
+from ._csv import (
+    csv_chunks as csv_chunks,
+    csv_lines as csv_lines,
+    text_cell as text_cell,
+    unguarded as unguarded,
+)
+from ._grid import names_all as names_all
+from ._named_table import named_table as named_table
+from ._numbers import looks_numeric as looks_numeric
+from ._options import (
+    IN_STUDY as IN_STUDY,
+    TableOptions as TableOptions,
+    ambiguity as ambiguity,
+    options_go as options_go,
+)
+from ._packed import gunzipped as gunzipped
+from ._table import Table as Table, read_table as read_table
+from ._text import decoded as decoded, nearest_file as nearest_file, read_bytes as read_bytes
+from ._toml import (
+    Key as Key,
+    TomlFile as TomlFile,
+    read_toml as read_toml,
+    remedies_for as remedies_for,
+)
+from ._writer import write_table as write_table
+from ._xlsx import (
+    _MOST_CHARACTERS as _MOST_CHARACTERS,
+    _MOST_COLUMNS as _MOST_COLUMNS,
+    _MOST_ROWS as _MOST_ROWS,
+    _cell as _cell,
+    new_workbook as new_workbook,
+)

@@ -1,0 +1,141 @@
+"""The table ``[market]`` of a recipe."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from stochalm.base import Amount, Number, ParameterError, Parameters, Positive, quoted, suggestion
+from stochalm.errors import InputError
+from stochalm.formats.tables import Key, TableOptions, TomlFile, options_go
+from stochalm.trees import markets
+from stochalm.trees.markets import HistoryError
+
+_KINDS: dict[str, Any] = {
+    "moments": markets.StatedMoments,
+    "normal": markets.Normal,
+    "lognormal": markets.Lognormal,
+    "student-t": markets.StudentT,
+    "regimes": markets.Regimes,
+    "autocorrelated": markets.Autocorrelated,
+    "var": markets.VectorAutoregression,
+    "short-rate": markets.ShortRate,
+    "term-structure": markets.TermStructure,
+    "loss-ratios": markets.LossRatios,
+    "garch": markets.Garch,
+    "two-currency": markets.TwoCurrency,
+    "bootstrap": markets.Bootstrap,
+    "combined": markets.Combined,
+}
+
+
+class _Fit(Parameters):
+    """The keys that say how a market is fitted to a history."""
+
+    history: str
+    assets: tuple[str, ...] | None = None
+    levels: tuple[str, ...] = ()
+    frequency: Positive | None = None
+    prices: bool = False
+    shrink: bool = False
+    shares: dict[str, Amount] | None = None
+    markov: bool = False
+    yule_walker: bool = False
+    long_run_mean: dict[str, Number] | None = None
+    model: str = "vasicek"
+
+
+def market_of(
+    file: TomlFile, table: Any, key: Key, shared: tuple[Key, Mapping[str, Any]] = ((), {})
+) -> markets.Market:
+    """The market of the table at ``key``, which takes the keys that it lacks from ``shared``."""
+    own = _table(file, table, key)
+    values = {**shared[1], **own}
+    try:
+        return _built(file, values, key)
+    except ParameterError as fault:
+        inherited = fault.key and fault.key[0] in shared[1] and fault.key[0] not in own
+        raise file.error(fault.cause, (*(shared[0] if inherited else key), *fault.key)) from None
+
+
+def table_options(values: dict[str, Any]) -> TableOptions:
+    """Take the keys that say how to read a table out of ``values``."""
+    keys = [key for key in TableOptions.model_fields if key in values]
+    return TableOptions(**{key: values.pop(key) for key in keys})
+
+
+def _table(file: TomlFile, value: Any, key: Key) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        name = ".".join(map(str, key))
+        raise file.error(f"this must be a table; start it with a line [{name}]", key)
+    return value
+
+
+def _built(file: TomlFile, values: dict[str, Any], key: Key) -> markets.Market:
+    kind = values.pop("kind", None)
+    if kind is None:
+        raise ParameterError(f"this key is required; {suggestion('', _KINDS)}", ("kind",))
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ParameterError(
+            f"there is no market {quoted(kind)}; {suggestion(kind, _KINDS)}", ("kind",)
+        )
+    if "history" in values and hasattr(_KINDS[kind], "fit"):
+        return _fitted(file, _KINDS[kind], values, key)
+    if kind == "regimes" and "regimes" in values:
+        shared = (*key, "shared"), _table(file, values.pop("shared", {}), (*key, "shared"))
+        values["regimes"] = {
+            name: market_of(file, table, (*key, "regimes", name), shared)
+            for name, table in _table(file, values["regimes"], (*key, "regimes")).items()
+        }
+    if kind == "combined" and isinstance(values.get("markets"), list):
+        values["markets"] = [
+            market_of(file, table, (*key, "markets", position))
+            for position, table in enumerate(values["markets"])
+        ]
+    return _KINDS[kind](**values)
+
+
+def _fitted(file: TomlFile, kind: Any, values: dict[str, Any], key: Key) -> markets.Market:
+    """The market fitted to the history. Parameters in the table replace the fitted ones."""
+    from stochalm.formats.data import read_history
+
+    options = table_options(values)
+    arguments = inspect.signature(kind.fit).parameters.keys() - {"history", "percent"}
+    selectors = {"history", "levels" if kind is markets.ShortRate else "assets"}
+    known = arguments | selectors | kind.model_fields.keys()
+    for name in values:
+        if name not in known:
+            raise ParameterError(f"unknown key; {suggestion(name, sorted(known))}", (name,))
+    fit = _Fit(**{name: values.pop(name) for name in list(values) if name in arguments | selectors})
+    if "shares" in arguments and fit.shares is None:
+        raise ParameterError("this key is required; list the regimes, calmest first", ("shares",))
+    rates = kind is markets.ShortRate
+    assets = () if rates and fit.levels else fit.assets
+    path = file.neighbour(fit.history, (*key, "history"))
+    with options_go(f"it goes beside the key history in {file.path}"):
+        history = read_history(
+            path,
+            assets,
+            fit.levels,
+            options,
+            prices=fit.prices,
+            frequency=fit.frequency,
+            rates=rates,
+        )
+    given = dict(fit) | {"frequency": history.checked_frequency(fit.frequency)}
+    try:
+        market = kind.fit(history, **{name: given[name] for name in arguments})
+    except HistoryError as fault:
+        raise history.table.error(fault.cause, int(history.rows[fault.row])) from None
+    except ParameterError:
+        raise
+    except InputError as fault:
+        raise history.table.error(str(fault)) from None
+    if kind is markets.Lognormal and values.keys() & {"mean", "std"} and "log" not in values:
+        raise ParameterError(
+            "a fitted lognormal market has the moments of log returns; state those, and confirm "
+            "it with log = true",
+            (min(values.keys() & {"mean", "std"}),),
+        )
+    if "columns" in values:
+        values["assets"] = ()
+    return kind(**dict(market) | values)

@@ -1,0 +1,273 @@
+"""Recipes: TOML files that say how to generate a tree. A recipe never runs code."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, InstanceOf, PrivateAttr, model_validator
+
+from stochalm import trees
+from stochalm.base import Count, ParameterError, Parameters, Positive, Seed, counted, quoted
+from stochalm.errors import InputError
+from stochalm.formats.tables import TomlFile, options_go, read_toml
+from stochalm.formats.trees._added_columns import Column, check_columns, with_columns
+from stochalm.formats.trees._market import market_of, table_options
+from stochalm.trees import Tree, check_size, columns_of, nested, tree_of_columns
+from stochalm.trees.generation import Scheme, checked_periods, node_data
+from stochalm.trees.markets import Market, column_path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_log = logging.getLogger(__name__)
+
+Counts = Annotated[tuple[Count, ...], Field(min_length=1)]
+
+_METHOD_OF_KEY = {
+    "sampling": "sample",
+    "moments": "moments",
+    "nodes": "quantize",
+    "paths": "quantize",
+    "weights": "quantize",
+}
+_FEWEST_PATHS, _PATHS_FOR_A_SCENARIO = 10_000, 20
+
+
+class Reduction(Parameters):
+    """The table ``[reduce]``: the arguments of ``stochalm.trees.reduce_scenarios``."""
+
+    scenarios: Count
+    method: Literal["forward", "backward"] = "forward"
+    order: Annotated[Positive, Field(ge=1)] = 1
+    weights: dict[str, Any] | None = None
+
+
+class Recipe(Parameters):
+    """How to generate a tree. The arguments are the keys of a recipe file.
+
+    In Python, ``market`` is any ``Market``, ``method`` may be any ``Method``, and given ``paths``
+    are a ``Tree``.
+    """
+
+    method: Literal["sample", "moments", "quantize"] | InstanceOf[trees.Method] = "moments"
+    market: InstanceOf[Market] | None = None
+    branching: Counts | None = None
+    periods: tuple[Positive, ...] | None = None
+    seed: Seed = 0
+    arbitrage_free: bool = False
+    max_nodes: Count | None = None
+    sampling: Scheme | None = None
+    moments: Literal[2, 4] | None = None
+    nodes: Counts | None = None
+    paths: Count | InstanceOf[Tree] | None = None
+    weights: dict[str, Any] | None = None
+    reduce: Reduction | None = None
+    columns: dict[str, Column] | None = None
+
+    _file: TomlFile | None = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key, method in _METHOD_OF_KEY.items():
+            if getattr(self, key) is not None and self.method != method:
+                raise ParameterError(
+                    f'this key belongs to method = "{method}"; remove it, or use that method',
+                    (key,),
+                )
+        if self.branching is None and self.nodes is None:
+            raise ParameterError("this key is required; add it", ("branching",))
+        if self.branching is not None and self.nodes is not None:
+            raise ParameterError('give either this or "branching", not both', ("nodes",))
+        if isinstance(self.paths, Tree):
+            for key in ("market", "periods"):
+                if getattr(self, key) is not None:
+                    raise ParameterError("the given paths settle this; remove it", (key,))
+        elif self.market is None:
+            raise ParameterError("this table is required; add it", ("market",))
+        check_columns(self.columns or {}, len(self._periods()))
+        return self
+
+    def _periods(self) -> list[float]:
+        return checked_periods(self.branching or self.nodes or (), self.periods)
+
+    @contextmanager
+    def _located(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as fault:
+            if self._file is None:
+                raise
+            if isinstance(fault, ParameterError):
+                raise self._file.error(fault.cause, fault.key) from None
+            raise self._file.error(str(fault)) from None
+
+    def generate(self, *, comm: Any = None) -> Tree:
+        """The tree. The same recipe always gives the same one.
+
+        With an mpi4py communicator each rank gets only its share, as in ``trees.generate``. To
+        quantise, to reduce, or to check added columns for arbitrage, every rank gets the whole.
+        """
+        with self._located():
+            sharing = None if self.reduce or (self.arbitrage_free and self.columns) else comm
+            tree = self._quantized() if self.method == "quantize" else self._grown(sharing)
+            if self.reduce is not None:
+                tree = trees.reduce_scenarios(tree, **dict(self.reduce))
+            if self.arbitrage_free and (self.method == "quantize" or self.reduce or self.columns):
+                _refuse_arbitrage(tree)
+            return tree
+
+    def replace(self, *, branching: Sequence[int] | None = None, seed: int | None = None) -> Recipe:
+        """This recipe with another branching or seed. A shorter one takes the first periods."""
+        changes: dict[str, Any] = {} if seed is None else {"seed": seed}
+        if branching is not None:
+            periods = self.periods and self.periods[: len(branching)]
+            changes |= {"branching": tuple(branching), "nodes": None, "periods": periods}
+            if isinstance(self.paths, int) and self.paths < math.prod(branching):
+                _log.warning("%d paths are too few for this branching; drawing more", self.paths)
+                changes["paths"] = None
+        with self._located():
+            recipe = Recipe(**dict(self) | changes)
+        recipe._file = self._file
+        return recipe
+
+    def simulate(
+        self, paths: int, *, periods: Sequence[float] | None = None, seed: int | None = None
+    ) -> Tree:
+        """A fan of plain paths with the tree's columns, independent of the tree itself."""
+        with self._located():
+            return with_columns(self._paths(paths, periods, seed, fitting=False), self.columns)
+
+    def moment_errors(self, tree: Tree) -> pd.DataFrame | None:
+        """``stochalm.trees.moment_errors`` against this recipe's market; None if it has none."""
+        return None if self.market is None else trees.moment_errors(tree, self.market)
+
+    def _paths(
+        self, count: int, periods: Sequence[float] | None, seed: int | None, fitting: bool
+    ) -> Tree:
+        if self.market is None:
+            raise InputError("there is no market to simulate, only given paths; add [market]")
+        # Paths that a tree is fitted to must differ from those that test it, whatever the seeds.
+        seed = (self.seed if seed is None else seed) + fitting * 2**64
+        periods = self._periods() if periods is None else periods
+        return trees.simulate(self.market, count, periods, seed=seed, max_nodes=self.max_nodes)
+
+    def _tree_method(self) -> trees.Method:
+        if isinstance(self.method, trees.Method):
+            return self.method
+        if self.method == "sample":
+            return trees.Sampling(scheme=self.sampling or "plain")
+        return trees.MomentMatching(moments=self.moments)
+
+    def _with_columns(self, tree: Tree) -> Tree:
+        return with_columns(tree, self.columns)
+
+    def _grown(self, comm: Any) -> Tree:
+        assert self.market is not None and self.branching is not None
+        tree = trees.generate(
+            self.market,
+            self.branching,
+            periods=self.periods,
+            method=self._tree_method(),
+            seed=self.seed,
+            arbitrage_free=self.arbitrage_free,
+            max_nodes=self.max_nodes,
+            comm=comm,
+        )
+        return with_columns(tree, self.columns)
+
+    def _quantized(self) -> Tree:
+        counts = self.nodes or self.branching or ()
+        sizes = self.nodes or [math.prod(counts[: stage + 1]) for stage in range(len(counts))]
+        check_size(1 + sum(sizes), self.max_nodes)
+        if isinstance(self.paths, Tree):
+            paths = _first_stages(self.paths, len(counts))
+        else:
+            count = self.paths or max(_FEWEST_PATHS, _PATHS_FOR_A_SCENARIO * sizes[-1])
+            try:
+                check_size(1 + count * len(counts), self.max_nodes)
+            except InputError as fault:
+                raise ParameterError(f"with {count:,} paths, {fault}", ("paths",)) from None
+            paths = self._paths(count, None, None, fitting=True)
+        weights = self.weights or self._drawn_weights(paths)
+        tree = trees.quantize(
+            with_columns(paths, self.columns) if self.weights else paths,
+            branching=self.branching,
+            nodes=self.nodes,
+            weights=weights,
+            seed=self.seed,
+        )
+        # Means over paths would break the relations that define the added columns.
+        return with_columns(tree, self.columns, again=bool(self.weights))
+
+    def _drawn_weights(self, paths: Tree) -> dict[Any, Any] | None:
+        """Weights on what the market draws, since what it derives would count twice."""
+        from stochalm.trees import standardizing_weights
+
+        if self.market is None:
+            return None
+        law = self.market.distribution(node_data(self.market.root()), self._periods()[0])
+        if law.moments is None:
+            return None
+        drawn = set(map(column_path, law.moments.columns))
+        weights = standardizing_weights(paths, None)
+        return nested({path: weights[path] for path in weights if path in drawn}) or None
+
+
+def _first_stages(tree: Tree, periods: int) -> Tree:
+    if periods >= tree.stages - 1:
+        return tree
+    kept = slice(tree.at_stage(periods).stop)
+    columns = {path: column[kept] for path, column in columns_of(tree).items()}
+    return tree_of_columns(
+        tree.parent[kept], tree.conditional_probability[kept], tree.time[kept], None, columns
+    )
+
+
+def _refuse_arbitrage(tree: Tree) -> None:
+    from stochalm.trees.check import find_arbitrage, has_asset_returns
+
+    found = find_arbitrage(tree).index.tolist() if has_asset_returns(tree) else []
+    if found:
+        raise ParameterError(
+            f"the finished tree admits arbitrage at {counted(len(found), 'node')}, first at node "
+            f"{quoted(found[0])}, and quantising, reducing or adding columns cannot draw again; "
+            'give the nodes more children, or use method = "moments" alone',
+            ("arbitrage_free",),
+        )
+
+
+def read_recipe(
+    path: str | os.PathLike[str],
+    *,
+    branching: Sequence[int] | None = None,
+    seed: int | None = None,
+) -> Recipe:
+    """The recipe in a TOML file. Files that it names are relative to it, and are read now.
+
+    ``branching`` and ``seed`` replace the file's, as in ``Recipe.replace``.
+    """
+    file = read_toml(path)
+    values = dict(file.values)
+    if "model" in values and "market" not in values:
+        named = values.get("tree")
+        if named is None:
+            raise file.error('this is a study without a tree, not a recipe; use "stochalm run"')
+        tree = f"its tree, {file.path.parent / named}" if isinstance(named, str) else "its tree"
+        raise file.error(f"this is a study, not a recipe; give {tree}")
+    if "market" in values:
+        values["market"] = market_of(file, values["market"], ("market",))
+    with file.locating():
+        if isinstance(values.get("paths"), str):
+            from stochalm.formats.trees._paths import read_paths
+
+            named = file.neighbour(values["paths"], ("paths",))
+            with options_go(f"it goes beside the key paths in {file.path}"):
+                values["paths"] = read_paths(named, table_options(values))
+        recipe = Recipe(**values)
+    recipe._file = file
+    return recipe.replace(branching=branching, seed=seed)

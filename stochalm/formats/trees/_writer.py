@@ -1,0 +1,99 @@
+"""Write a tree as a table that reads back as the same tree."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stochalm.base import quoted
+from stochalm.errors import InputError
+from stochalm.formats.tables import write_table
+from stochalm.formats.trees._data import needs_text_suffix
+from stochalm.formats.trees._headers import header_of, is_plain, json_of
+from stochalm.trees import Tree, columns_of, whole_tree
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+def write_tree(tree: Tree | nx.DiGraph, path: str | os.PathLike[str]) -> None:
+    """Write a tree as ``.csv``, ``.xlsx`` or ``.parquet``, whole or not at all.
+
+    ``read_tree`` gives back every number bit for bit, and the same tree gives the same bytes. A
+    label or key that is not a string comes back as its ``str``: 7 as "7", (0, 1) as "(0, 1)". Two
+    that would come back alike are refused.
+    """
+    tree = whole_tree(tree, "write_tree")
+    try:
+        columns = _shape_columns(tree) | _data_columns(tree)
+    except InputError as fault:
+        raise InputError(f"{path}: {fault}") from None
+    write_table(columns, path)
+
+
+def _shape_columns(tree: Tree) -> dict[str, np.ndarray]:
+    names = [str(label) for label in tree.labels]
+    refuse_collisions("labels", tree.labels, names)
+    suffix = ""
+    if not all(map(is_plain, names)):
+        names, suffix = [json_of(name) for name in names], ":json"
+    # The last entry is the root's parent, at position -1.
+    labels = np.array([*names, None], dtype=object)
+    return {
+        "node" + suffix: labels[:-1],
+        "parent" + suffix: labels[tree.parent],
+        "probability": tree.conditional_probability,
+        "time": tree.time,
+    }
+
+
+def _data_columns(tree: Tree) -> dict[str, np.ndarray]:
+    paths = list(dict.fromkeys(p[: end + 1] for p in columns_of(tree) for end in range(len(p))))
+    refuse_collisions("keys", paths, [header_of([str(key) for key in path]) for path in paths])
+    columns = {}
+    for path, column in columns_of(tree).items():
+        header = header_of([str(key) for key in path])
+        suffix, cells = _cells(column, header, tree.labels)
+        columns[header + suffix] = cells
+    return columns
+
+
+def refuse_collisions(what: str, originals: Sequence[Hashable], names: list[str]) -> None:
+    if len(set(names)) == len(names):
+        return
+    first: dict[str, Hashable] = {}
+    for original, name in zip(originals, names, strict=True):
+        if name in first:
+            raise InputError(
+                f"the {what} {quoted(first[name])} and {quoted(original)} would both be written "
+                f"as {name}; rename one"
+            )
+        first[name] = original
+
+
+def _cells(column: np.ndarray, header: str, labels: Sequence[Hashable]) -> tuple[str, np.ndarray]:
+    """The suffix that the header needs, and the cells."""
+    if column.dtype != object:
+        return "", column
+    kinds = set(map(type, column)) - {type(None)}
+    if kinds <= {bool}:
+        return "", column
+    if kinds == {str}:
+        texts = set(column.tolist()) - {None}
+        if all(map(is_plain, texts)):
+            return ":text" if needs_text_suffix(texts) else "", column
+    cells = [json_cell(value, header, label) for value, label in zip(column, labels, strict=True)]
+    return ":json", np.array(cells, dtype=object)
+
+
+def json_cell(value: Any, header: str, label: Hashable) -> str | None:
+    try:
+        return None if value is None else json_of(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"node {quoted(label)} has {value!r} under {quoted(header)}, which a table cannot "
+            "hold; use numbers, strings, booleans, or dicts of them"
+        ) from None

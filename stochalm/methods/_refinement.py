@@ -1,0 +1,213 @@
+"""Solve a program with curves: add tangents around each answer until it holds for the curves.
+
+Every round is a relaxation, so its bound is one for the true program. Its plan is checked with the
+true functions in place of the tangents.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stochalm.algebra.form import Compiled, Scaling
+from stochalm.errors import InputError
+from stochalm.methods._audit import _NODE_GAP_ALLOWANCE, TOLERANCE, Audit, audit
+from stochalm.methods._direct import solve_repeatedly
+from stochalm.methods._outcome import Checked, Progress, Run, Status
+from stochalm.methods._tangents import Tangents, linearised
+from stochalm.parallel import ALONE, RankGroup
+
+Solve = Callable[[Compiled, Run], Checked]
+
+_USUAL_ROUNDS, _MOST_ROUNDS = 5, 25
+_WIDENINGS = (10, 100, 1000)
+
+
+def refine(compiled: Compiled, solve: Solve, run: Run, ranks: RankGroup) -> Checked:
+    """Solve by rounds, each of which ``solve`` does. All of ``ranks`` must ask."""
+    if run.checkpoint:
+        raise InputError(
+            "this program's tangents change as it is solved, so it cannot keep a checkpoint; "
+            "leave that out"
+        )
+    return _Search(compiled, solve, run, ranks).search()
+
+
+def final_relaxation(compiled: Compiled) -> tuple[Checked, Compiled]:
+    """The answer to a gap of 1e-6, and the program with the tangents that proved it."""
+    search = _Search(
+        compiled, lambda one, inner: solve_repeatedly(one, None, inner), Run(1e-6), ALONE
+    )
+    return search.search(), search.relaxation
+
+
+class _Search:
+    def __init__(self, compiled: Compiled, solve: Solve, run: Run, ranks: RankGroup) -> None:
+        self._compiled, self._solve, self._run, self._ranks = compiled, solve, run, ranks
+        self._use(Tangents.first(compiled))
+        self._rounds = self._iterations = 0
+        self._bound = -math.inf
+        self._plan: Audit | None = None
+        self._notes: dict[str, None] = {}
+
+    def search(self) -> Checked:
+        widenings = list(_WIDENINGS)
+        while True:
+            last = self._round()
+            if last.status == "unbounded":
+                if not widenings:
+                    cause = "That is so of the tangents, which were tried far out, but not proven."
+                    return self._end(last, "failed", cause)
+                times = widenings.pop(0)
+                self._use([own.wider(times, self._compiled) for own in self._tangents])
+                continue
+            if last.x is None:
+                return self._end(last, last.status)
+
+            compiled, relaxation, y = self._compiled, self.relaxation, last.y
+            x = _leading(last.x, relaxation.column_starts, compiled.column_starts)
+            if y is not None:
+                y = _leading(y, relaxation.row_starts, compiled.row_starts)
+                for own in self._tangents:
+                    compiled.row_block(y, own.index)[own.rows] *= own.row_factors[1, :, None]
+            negligible = min(self._run.gap, TOLERANCE) / 100
+            negligible /= 10 ** max(0, self._rounds - _USUAL_ROUNDS)
+            finer = [own.around(x, compiled, negligible) for own in self._tangents]
+            check = _Check(compiled, self._tangents, x, y)
+            if not check.found.primal_fault and (
+                self._plan is None or check.found.objective < self._plan.objective
+            ):
+                self._plan = check.found
+            if last.status != "optimal":
+                return self._end(last, last.status)
+            if (fault := check.fault(self._bound, self._run.gap)) is None:
+                self._plan, waste = check.without_waste(self._bound, self._run.gap)
+                return self._end(last, "failed", waste) if waste else self._end(last, "optimal")
+            counted = 0 if last.method == "ef" else self._iterations
+            if stop := self._run.reason_to_stop(self._ranks, counted):
+                return self._end(last, "limit", stop)
+            if self._rounds >= _MOST_ROUNDS:
+                return self._end(last, "failed", f"With the true functions, {fault}.")
+            self._use(finer)
+
+    def _use(self, tangents: list[Tangents]) -> None:
+        self._tangents, self.relaxation = tangents, linearised(self._compiled, tangents)
+
+    def _round(self) -> Checked:
+        run, done = self._run, self._iterations
+        inner = replace(run, gap=run.gap / 2, has_tangents=True)
+        if callback := run.callback:
+
+            def counting_on(progress: Progress) -> Any:
+                return callback(replace(progress, iteration=done + progress.iteration))
+
+            inner.callback = counting_on
+        if run.max_iterations is not None:
+            inner.max_iterations = max(run.max_iterations - done, 1)
+        outcome = self._solve(self.relaxation, inner)
+        run.stopped |= inner.stopped
+        self._rounds += 1
+        self._iterations += outcome.iterations
+        if outcome.bound is not None:
+            self._bound = max(self._bound, outcome.bound)
+        if outcome.status == "optimal":  # a fallback of any round is reported
+            self._notes |= dict.fromkeys(outcome.notes)
+        return outcome
+
+    def _end(self, last: Checked, status: Status, *causes: str) -> Checked:
+        rounds = f"Solved in {self._rounds} round{'s' * (self._rounds > 1)} of tangents."
+        outcome = Checked(
+            status, last.method, last.solver, iterations=self._iterations, ranks=last.ranks,
+            notes=(*(self._notes | dict.fromkeys(last.notes)), *causes),
+        )  # fmt: skip
+        if status == "infeasible":
+            return outcome
+        if self._plan is None:
+            return replace(outcome, bound=self._bound if math.isfinite(self._bound) else None)
+        return self._plan.with_bound(self._bound).into(outcome).after(rounds)
+
+
+class _Check:
+    """A relaxation's answer, with each value raised to its function where it fell short."""
+
+    def __init__(
+        self, compiled: Compiled, tangents: Sequence[Tangents], x: np.ndarray, y: np.ndarray | None
+    ) -> None:
+        self._compiled, self._tangents, self._y = compiled, tangents, y
+        self._x, self._heights, self._errors = x.copy(), [], []
+        classes = list(compiled.classes)
+        for own in tangents:
+            block, sign = compiled.column_block(self._x, own.index), own.form.sign
+            height = own.at(block[own.arguments])[0]
+            # Outside its domain, a convex function is infinite.
+            height = np.where(np.isfinite(height), height, np.inf)
+            self._heights.append(height)
+            self._errors.append(np.maximum(height - sign * block[own.values], 0))
+            block[own.values] += sign * self._errors[-1]
+            classes[own.index] = own.with_floor(classes[own.index], np.nan_to_num(height, posinf=0))
+        self._scaling = Scaling.of(compiled.with_classes(classes))
+        self.found = self._audited(self._x)
+
+    def _audited(self, x: np.ndarray) -> Audit:
+        return replace(audit(self._scaling, x, None, TOLERANCE), y=self._y)
+
+    def fault(self, bound: float, gap: float) -> str | None:
+        """Why this is not the optimum of the true program, or None if it is."""
+        compiled, found = self._compiled, self.found.with_bound(bound)
+        if (fault := found.fault(gap)) or self._y is None:
+            return fault
+        # A value that is spent in a constraint, and not in the objective, costs its price.
+        size, worth = (
+            max(abs(found.objective), found.objective_floor),
+            [0.0] * len(compiled.classes),
+        )
+        is_far_out = False
+        for own, height, error in zip(self._tangents, self._heights, self._errors, strict=True):
+            group = compiled.classes[own.index]
+            price = np.abs(compiled.row_block(self._y, own.index)[own.rows])
+            in_objective = own.form.sign * group.values(group.cost[own.values])
+            worth[own.index] += float(np.sum((price - in_objective) * error * group.weight))
+            allowed = _NODE_GAP_ALLOWANCE * max(gap, TOLERANCE)
+            terms = size + np.abs(price * height).sum(axis=0)
+            is_far_out |= bool(np.any((price * error).sum(axis=0) > allowed * terms))
+        whole = (found.objective - bound + compiled.over_all_nodes(worth)) / size
+        if compiled.ranks.allreduce_any(is_far_out) or not whole <= gap:
+            return f"the gap is {whole:.1e}, or more at some node"
+        return None
+
+    def without_waste(self, bound: float, gap: float) -> tuple[Audit, str | None]:
+        """The plan with each exact value on its function, or else this one and why that fails."""
+        compiled, x, largest = self._compiled, self._x.copy(), (0.0, "")
+        for own, height in zip(self._tangents, self._heights, strict=True):
+            if not own.form.exact:
+                continue
+            group, block = compiled.classes[own.index], compiled.column_block(x, own.index)
+            # Nothing holds a value down at a node that cannot happen.
+            possible = compiled.tree.path_probability[group.nodes] > 0
+            waste = (own.form.sign * block[own.values] - height) * possible
+            block[own.values] -= own.form.sign * waste
+            slot = int(waste.sum(axis=0).argmax())
+            name = group.columns.name(own.values[0]).partition("[")[0]
+            where = f'At {compiled.node_name(own.index, slot)}, "{name}"'
+            largest = max(largest, (float(waste[:, slot].sum()), where))
+        amount, where = max(compiled.ranks.allgather(largest))
+        if not amount:
+            return self.found, None
+        found = self._audited(x)
+        size = max(abs(found.objective), found.objective_floor)
+        if not found.primal_fault and abs(found.objective - bound) <= gap * size:
+            return found, None
+        return self.found, (
+            f"{where} misses its function by {amount:.3g}, and the plan relies on that. Some "
+            "constraint or term rewards waste; with the exact value the program is not convex."
+        )
+
+
+def _leading(vector: np.ndarray, starts: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """A relaxation's vector without the steps or rows that follow each class's own."""
+    spans = zip(starts, np.diff(kept), strict=False)
+    return np.concatenate([vector[start : start + length] for start, length in spans])

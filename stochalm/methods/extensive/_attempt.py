@@ -1,0 +1,121 @@
+"""One back end's try at an extensive form, and the check of what it says."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stochalm.algebra.form import Compiled, ExtensiveForm, Scaling, row_weights
+from stochalm.backends import Answer, stoppable
+from stochalm.methods import Audit, Checked, Run, audit, proves_infeasible, proves_unbounded
+from stochalm.methods.extensive import _precision
+
+_LARGEST_OBJECTIVE_FACTOR = 1e7
+_DUST = (1e-10, 1e-8, 1e-7)  # in scaled units
+_MOST_CORRECTIONS = 6
+
+
+def objective_factor(compiled: Compiled) -> float:
+    """What brings the costs of unlikely nodes up to where a solver's tolerances see them."""
+    least = min(float(group.weight.min()) for group in compiled.classes)
+    return float(2 ** np.rint(np.log2(min(1 / least, _LARGEST_OBJECTIVE_FACTOR))))
+
+
+class Attempt:
+    """``form`` is in scaled units, and its objective is the program's times ``unit``."""
+
+    def __init__(self, scaling: Scaling, back_end: str, run: Run) -> None:
+        self.scaling, self._back_end, self._run = scaling, back_end, run
+        self._factor = objective_factor(scaling.compiled)
+        self.form = ExtensiveForm.of(scaling.scaled(), self._factor)
+        self.unit, self._iterations = self._factor * scaling.cost, 0
+        self._is_lost_in_rounding = False  # which no correction can mend
+
+    @property
+    def blank(self) -> Checked:
+        """A failure, with the iterations so far."""
+        return Checked("failed", "ef", self._back_end, iterations=self._iterations)
+
+    def solve(self, form: ExtensiveForm, is_heard: bool = False, **options: Any) -> Answer:
+        """What the back end says of the form, or of one that is made from it."""
+        run = self._run
+        if not run.seconds_left:
+            return Answer("time limit reached")
+        if not form.matrix.shape[1]:
+            return Answer("no variables", np.zeros(0), np.zeros(form.matrix.shape[0]))
+        if self._back_end == "piqp":
+            from stochalm.backends._piqp import solve as by_piqp
+
+            solve: Any = by_piqp
+        else:
+            from stochalm.backends._highs import solve as by_highs
+
+            options = {"algorithm": self._back_end.removeprefix("highs-"), **options}
+            solve = partial(by_highs, **options)
+
+        def report(iteration: int, objective: float, bound: float, _: Any) -> None:
+            figures = (objective / self.unit, bound / self.unit) if is_heard else (np.inf, -np.inf)
+            run.report("ef", self._iterations + iteration, *figures)
+
+        answer = stoppable(solve, form, run, report)
+        self._iterations += answer.iterations
+        return answer
+
+    def continuous(self) -> Checked:
+        """Solve a program without integers, and correct the answer until it passes the check."""
+        form, answer = self.form, self.solve(self.form)
+        if answer.ray is not None and not self._is_ray(answer):
+            answer = _precision.past_false_ray(form, answer, self.solve)
+        outcome = first = self._judged(answer)
+        for _ in range(_MOST_CORRECTIONS):
+            if outcome.status != "failed" or answer.claim != "optimal" or answer.y is None:
+                break
+            if self._is_lost_in_rounding:
+                break
+            answer = _precision.corrected(form, answer, self.solve)
+            outcome = self._judged(answer)
+        if outcome.status == "failed" or (outcome.status == "limit" and outcome.x is None):
+            notes = first.notes if outcome.status == "failed" else outcome.notes
+            return replace(first, status=outcome.status, iterations=self._iterations, notes=notes)
+        return outcome
+
+    def audited(self, x: np.ndarray, y: np.ndarray | None) -> Audit:
+        """The check of an answer, or if that finds a violation, of the answer without its dust.
+
+        Solvers leave 1e-12 where 0 belongs, which in a fund of billions breaks a row of zeros.
+        """
+        scaling = self.scaling
+        if y is not None:
+            y = scaling.original_y(y / (self._factor * row_weights(scaling.compiled)))
+        first = audit(scaling, scaling.original_x(x), y)
+        for dust in () if first.is_feasible else _DUST:
+            swept = audit(scaling, scaling.original_x(np.where(abs(x) < dust, 0.0, x)), y)
+            if swept.is_feasible:
+                return swept
+        return first
+
+    def ended(self, answer: Answer, found: Audit | None) -> Checked:
+        """The outcome with the plan that was found, which is optimal only if it passes."""
+        run, outcome = self._run, found.into(self.blank) if found else self.blank
+        fault = found.fault(run.gap) if found else "it gave no values"
+        if fault is None:
+            return replace(outcome, status="optimal")
+        if not run.seconds_left or "time limit" in answer.solver_status:
+            return replace(outcome, status="limit", notes=(run.limit_note,))
+        if answer.claim in ("infeasible", "unbounded"):
+            fault = "it gave no proof that holds in double precision"
+        return outcome.after(f'{self._back_end} said "{answer.solver_status}", and {fault}.')
+
+    def _is_ray(self, answer: Answer) -> bool:
+        proves = proves_infeasible if answer.claim == "infeasible" else proves_unbounded
+        return proves(self.form, answer.ray)
+
+    def _judged(self, answer: Answer) -> Checked:
+        if answer.claim == "infeasible" and self._is_ray(answer):
+            return replace(self.blank, status="infeasible")
+        found = None if answer.x is None else self.audited(answer.x, answer.y)
+        self._is_lost_in_rounding = bool(found and found.rounding > self._run.gap)
+        if answer.claim == "unbounded" and found and found.is_feasible and self._is_ray(answer):
+            return replace(self.blank, status="unbounded")
+        return self.ended(answer, found)

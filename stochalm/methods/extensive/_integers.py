@@ -1,0 +1,154 @@
+"""Solve an integer program by HiGHS's branch and bound, so that its bound can be believed.
+
+Tolerances that are far below the amounts only add plans, and so can only lower a bound. Optima are
+cut off where the amounts sink below them, and by presolve on a program with a big-M. So the units
+ignore the integers' coefficients, and each big-M is lowered as far as the bounds allow. What is
+left is measured by the *spread*: the largest coefficient of an integer over the least amount in the
+data. With a wide spread, the bound comes from a search without presolve in units of that least
+amount, and a second search, with presolve and in the user's units, tries to refute it. A plan
+counts only with its integers rounded and the other variables solved for them.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stochalm.algebra.form import ExtensiveForm, Scaling
+from stochalm.backends import Answer
+from stochalm.methods import Audit, Checked, Run
+from stochalm.methods.extensive import _big_m
+from stochalm.methods.extensive._attempt import Attempt
+
+# HiGHS's presolve was seen to cut off optima from a spread of 1e7.
+_MOST_SPREAD_FOR_PRESOLVE = 1e4
+_TOLERANCE = 1e-9
+_CAREFUL: dict[str, Any] = {"presolve": "off", "mip_feasibility_tolerance": _TOLERANCE}
+_LEAST_AMOUNT = 2.0**-7  # in the units of the careful search
+_LEAK = 1e-8  # in scaled units: what an integer that is not quite whole lets through
+
+
+def solve_integer(scaling: Scaling, run: Run) -> Checked:
+    """The best plan that was found. It is ``optimal`` if it meets a bound that no plan refutes."""
+    return _Search(scaling, run).search()
+
+
+class _Search:
+    def __init__(self, scaling: Scaling, run: Run) -> None:
+        self._scaling, self._run = scaling, run
+        self._attempt = Attempt(scaling, "highs-mip", run)
+        self._plan: Audit | None = None
+        self._least = _big_m.least_amount(scaling)
+        self._unit = min(1.0, 2 ** np.floor(np.log2(self._least / _LEAST_AMOUNT)))
+
+    def search(self) -> Checked:
+        attempt, form, least = self._attempt, self._attempt.form, self._least
+        has_big_m = _big_m.largest_switch(form)[0] / least > _MOST_SPREAD_FOR_PRESOLVE
+        if has_big_m:
+            form = _big_m.tightened(form)
+        largest, row = _big_m.largest_switch(form)
+        spread = largest / least
+        if spread <= _MOST_SPREAD_FOR_PRESOLVE:
+            answer = attempt.solve(form, is_heard=True)
+            self._consider(answer.x, solve_rest=has_big_m)
+            outcome = self._ended(answer)
+            if outcome.status != "failed" or answer.x is None:
+                return outcome
+
+        answer = self._search(*self._in_small_units(form), **_CAREFUL)
+        column, rows = self._scaling.scaled_x(np.ones(len(form.cost))), self._scaling.row_factors()
+        self._search(attempt.form.rescaled(column, 1 / rows, 1.0), column)
+        if spread * _TOLERANCE > 1:  # an integer that passes for 0 could switch the least amount
+            answer = replace(answer, bound=-np.inf, claim=None)
+        outcome = self._ended(answer)
+        if outcome.status == "optimal" and not self._run.seconds_left:
+            return replace(outcome, status="limit", notes=(self._run.limit_note,))
+        if outcome.status != "failed" or spread <= _MOST_SPREAD_FOR_PRESOLVE:
+            return outcome
+        return replace(outcome, notes=(*outcome.notes, self._blame(spread, row)))
+
+    def _in_small_units(self, form: ExtensiveForm) -> tuple[ExtensiveForm, np.ndarray]:
+        """The form with its least amount far above the tolerances, and the variables' units."""
+        column = np.where(form.integer, 1.0, self._unit)
+        return form.rescaled(column, np.full(len(form.row_lower), 1 / self._unit), 1.0), column
+
+    def _search(self, form: ExtensiveForm, column: np.ndarray, **options: Any) -> Answer:
+        answer = self._attempt.solve(form, is_heard=bool(options), **options)
+        self._consider(None if answer.x is None else answer.x * column, solve_rest=True)
+        return answer
+
+    def _consider(self, x: np.ndarray | None, solve_rest: bool) -> None:
+        """Keep the plan with these integers, if it is the best so far."""
+        if x is None:
+            return
+        form, found = self._attempt.form, self._attempt.audited(x, None)
+        candidates = [found]
+        if (solve_rest or not found.is_feasible) and self._run.seconds_left:
+            nearest = np.rint(x)
+            leaks = np.abs(x - nearest) * abs(form.matrix).max(axis=0).toarray().ravel() > _LEAK
+            roundings = [nearest]
+            if np.any(leaks & form.integer):
+                roundings.append(nearest + leaks * np.sign(x - nearest))
+            candidates = [own for own in map(self._with_integers, roundings) if own] or candidates
+        self._plan = min(
+            (own for own in (self._plan, *candidates) if own and not own.primal_fault),
+            key=lambda own: (not own.is_feasible, own.objective),
+            default=None,
+        )
+
+    def _with_integers(self, values: np.ndarray) -> Audit | None:
+        """The best plan with these integers. Their terms move to the sides, so no big-M is left."""
+        attempt, form = self._attempt, self._attempt.form
+        plan = np.clip(values, form.lower, form.upper) * form.integer
+        moved, kept = form.matrix @ plan, ~form.integer
+        # A vertex may lie as far out as a big-M allows, so the first try leaves those limits out.
+        for far in (_MOST_SPREAD_FOR_PRESOLVE, np.inf):
+            lower, upper = form.row_lower - moved, form.row_upper - moved
+            rest = ExtensiveForm(
+                0.0, form.cost[kept], form.hessian[kept][:, kept], form.matrix[:, kept],
+                np.where(lower < -far, -np.inf, lower), np.where(upper > far, np.inf, upper),
+                form.lower[kept], form.upper[kept], form.integer[kept],
+            )  # fmt: skip
+            rest, column = self._in_small_units(rest)
+            answer = attempt.solve(replace(rest, cost=rest.cost / self._unit), algorithm="simplex")
+            if answer.x is None or answer.claim == "infeasible":
+                return None
+            plan[kept] = answer.x * column
+            found = replace(attempt.audited(plan, answer.y), y=None)
+            if found.is_feasible and answer.claim != "unbounded":
+                break
+        return found
+
+    def _is_refuted(self, answer: Answer) -> bool:
+        if self._plan is None or not self._plan.is_feasible:
+            return False
+        size = max(abs(self._plan.objective), self._plan.objective_floor)
+        bound = np.inf if answer.claim == "infeasible" else answer.bound / self._attempt.unit
+        return self._plan.objective + self._run.gap * size < bound
+
+    def _ended(self, answer: Answer) -> Checked:
+        attempt, plan = self._attempt, self._plan
+        if self._is_refuted(answer):
+            assert plan is not None
+            note = "A second search found a plan that refutes the bound of the first."
+            return plan.with_bound(-np.inf).into(attempt.blank).after(note)
+        if answer.claim == "infeasible":
+            return replace(attempt.blank, status="infeasible")
+        bound = answer.bound / attempt.unit
+        outcome = attempt.ended(answer, plan and plan.with_bound(bound))
+        if plan is None and answer.x is not None and outcome.status == "failed":
+            note = f'highs-mip said "{answer.solver_status}", and its plan fails once the integers are rounded.'
+            outcome = replace(outcome, notes=(note,))
+        return replace(outcome, bound=bound) if plan is None and np.isfinite(bound) else outcome
+
+    def _blame(self, spread: float, row: int) -> str:
+        compiled = self._scaling.compiled
+        index = int(np.searchsorted(compiled.row_starts, row, side="right")) - 1
+        group = compiled.classes[index]
+        entry, slot = divmod(row - int(compiled.row_starts[index]), group.size)
+        return (
+            f'In "{group.rows.name(entry)}" at {compiled.node_name(index, slot)}, an integer\'s '
+            f"coefficient is {spread:.0e} times the program's least amount. Branch and bound "
+            "cannot tell such an integer from 0 in double precision; lower this big-M to the most "
+            "that the other terms can be."
+        )

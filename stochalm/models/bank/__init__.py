@@ -1,0 +1,5 @@
+"""A bank's pricing, valuation, provisions and risks."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

@@ -1,0 +1,5 @@
+"""A household's financial plan."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

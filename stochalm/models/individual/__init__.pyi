@@ -1,0 +1,1 @@
+from ._model import Individual as Individual

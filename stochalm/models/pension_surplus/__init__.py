@@ -1,0 +1,5 @@
+"""The risk to a pension fund's surplus."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

@@ -1,0 +1,1 @@
+from ._model import Prometeia as Prometeia, PrometeiaUK as PrometeiaUK

@@ -1,0 +1,275 @@
+"""Integrated risk control for a long/short equity fund.
+
+N. C. P. Edirisinghe, chapter 16 of S. A. Zenios and W. T. Ziemba (eds.), Handbook of Asset and
+Liability Management, volume 2, 2007.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+import pydantic
+import pyomo.core as pyo
+
+from stochalm.base import (
+    Amount,
+    CostRate,
+    Count,
+    Number,
+    ParameterError,
+    Parameters,
+    Positive,
+    Rate,
+    Seed,
+    Share,
+    within,
+)
+from stochalm.blocks import add_convex, quadratic_form
+from stochalm.models import PreparedProgram, in_years
+from stochalm.models.risk_control._data import prepared, with_history_used
+from stochalm.models.risk_control._forecast import DailyHistory, Forecast
+from stochalm.models.risk_control._limits import PolicyLimits
+from stochalm.program import Node, Program
+from stochalm.trees import Tree, require_whole, whole_tree
+from stochalm.trees.generation import checked_periods
+from stochalm.trees.markets import Market
+
+if TYPE_CHECKING:
+    import networkx as nx
+    import pandas as pd
+
+    from stochalm.findings import Chart, Findings
+    from stochalm.result import Result
+
+Aversion = Amount | tuple[Amount, ...]  # for all periods, or for each
+
+# Where the first tangents touch the cost of a trade, as shares of the opening wealth.
+_FIRST_TRADES = (1e-6, 0.002, 0.008, 0.03, 0.1, 0.4)
+
+
+class Backtest(Parameters):
+    """How ``run`` rolls the model forward."""
+
+    days: Count | None = None
+    """Of trading. By default all that the history allows, or a year of a market."""
+    branching: tuple[Count, ...] = pydantic.Field(default=(15, 15), min_length=1)
+    periods: tuple[Count, ...] = (1, 4)
+    """In days."""
+    paths: Count = 1
+    gap: Number = pydantic.Field(default=1e-4, gt=0, lt=1)
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        checked_periods(self.branching, self.periods)
+        return self
+
+
+class RiskControl(Parameters):
+    """Maximise expected gains after trading costs, less tracking, downside and drawdown risk.
+
+    The tree holds ``return.<stock>``, that of the ``index``, and ``time``. Rates are fractions a
+    year. An aversion weighs a square of money, divided by the opening wealth.
+    """
+
+    initial_cash: Amount = 0.0
+    initial_shares: dict[str, Number] = {}  # noqa: RUF012 (pydantic copies defaults)
+    initial_prices: Positive | dict[str, Positive] | None = None
+    past_peak: Amount = 0.0
+    """The highest wealth so far, where that is above the opening wealth."""
+    cash_rate: Rate | tuple[Rate, ...] = 0.04
+    cash_flows: tuple[Number, ...] | None = None
+    """Money in, or out if negative, at each stage that trades."""
+
+    cost_per_share: Amount | dict[str, Amount] = 0.0
+    transaction_cost: CostRate | dict[str, CostRate] = 0.0
+    impact: Amount | dict[str, Amount] = 0.0
+    """The move in price, as a share of it, from trading a whole day's ``volume``."""
+    volume: Positive | dict[str, Positive] | None = None
+
+    index: str | None = None
+    tracking_aversion: Aversion = 0.0
+    variance_aversion: Aversion = 0.0
+    downside_aversion: Aversion = 0.0
+    downside_shift: Rate = 0.0
+    drawdown_aversion: Aversion = 0.0
+    tolerated_drawdown: Share = 0.1
+    limits: PolicyLimits = PolicyLimits()
+
+    forecast: Forecast = Forecast()
+    history: Annotated[DailyHistory | None, pydantic.BeforeValidator(DailyHistory._of)] = None
+    prices: pydantic.StrictBool = False
+    """Whether the history holds prices, and not simple returns."""
+    window: pydantic.StrictInt = pydantic.Field(default=200, ge=3)
+    """The days of history that a forecast is estimated from."""
+    market: pydantic.InstanceOf[Market] | None = None
+    backtest: Backtest = Backtest()
+    seed: Seed = 0
+    """Of a backtest's paths and trees."""
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.initial_cash and not any(self.initial_shares.values()):
+            raise ParameterError(
+                "the fund starts with nothing; give initial_cash or initial_shares"
+            )
+        if self.impact and self.volume is None:
+            raise ParameterError(
+                "an impact needs this; give the shares that are traded in a day", ("volume",)
+            )
+        if self.prices and self.history is None:
+            raise ParameterError(
+                "this says that the history holds prices; give one, or remove this", ("prices",)
+            )
+        if self.prices == (self.initial_prices is not None):
+            cause = "give the price of a share, for all stocks or for each, or a history of prices"
+            raise ParameterError(
+                "the history gives them; remove these" if self.prices else cause,
+                ("initial_prices",),
+            )
+        if self.history is not None:
+            with within("history"):
+                self.history._check_against(self.prices, self.window)
+        return self
+
+    def program(self, tree: Tree | nx.DiGraph) -> Program:
+        """The model on a tree."""
+        model = with_history_used(self, whole_tree(in_years(tree), "risk-control"))
+        return PreparedProgram(
+            tree,
+            model._rule,
+            "max",
+            lambda one: prepared(model, whole_tree(in_years(one), "risk-control")),
+        )
+
+    def _rule(self, m: Any, node: Node, parent: Any) -> Any:
+        before = self._valued(m, node, parent)
+        term = 0.0 if node.is_root else -self._risk_of_outcome(m, node, parent)
+        if node.is_leaf:
+            return term
+
+        price, forecast = node["price"], node["forecast"]
+        stocks = list(price)
+        m.holdings = pyo.Var(stocks, bounds=self.limits._bounds(price))
+        m.shares = pyo.Expression(stocks, rule={j: m.holdings[j] / price[j] for j in stocks})
+        m.cash = pyo.Var(within=pyo.NonNegativeReals)
+        m.net = pyo.Var()
+        m.sum_net = pyo.Constraint(expr=m.net == sum(m.holdings.values()))
+        cost = self._trading_cost(m, node, before)
+        inflow = self.cash_flows[node.stage] if self.cash_flows else 0.0
+        m.budget = pyo.Constraint(
+            expr=sum(m.holdings.values()) + cost + m.cash == m.wealth + inflow
+        )
+
+        m.expected_gain = pyo.Var()
+        m.sum_gain = pyo.Constraint(expr=m.expected_gain == _weighted(m, forecast["mean"]))
+        if self._needs_beta:
+            m.beta_holdings = pyo.Var()
+            m.sum_beta = pyo.Constraint(expr=m.beta_holdings == _weighted(m, forecast["beta"]))
+        self.limits._add(m, forecast["std"], node["opening_wealth"])
+
+        if self.downside_aversion:
+            m.target_gain = pyo.Expression(expr=_weighted(m, forecast["target"]))
+        if self.drawdown_aversion:
+            m.peak_bound = pyo.Var(bounds=(self.past_peak if node.is_root else None, None))
+            m.peak_now = pyo.Constraint(expr=m.peak_bound >= m.wealth)
+            if not node.is_root:
+                m.peak_before = pyo.Constraint(expr=m.peak_bound >= parent.peak_bound)
+
+        interest = _at(self.cash_rate, node.stage) * node["years_ahead"] * m.cash
+        return term + m.expected_gain + interest - cost - self._risk_of_plan(m, node)
+
+    def _valued(self, m: Any, node: Node, parent: Any) -> dict[str, Any]:
+        """Add the wealth before trading, and return the value of each position."""
+        if node.is_root:
+            before = {j: self.initial_shares.get(j, 0.0) * p for j, p in node["price"].items()}
+            cash = self.initial_cash
+        else:
+            before = {j: (1 + node["return"][j]) * held for j, held in parent.holdings.items()}
+            cash = (1 + _at(self.cash_rate, node.stage - 1) * node["years_past"]) * parent.cash
+        m.wealth = pyo.Var(within=pyo.NonNegativeReals)
+        m.valuation = pyo.Constraint(expr=m.wealth == sum(before.values()) + cash)
+        return before
+
+    def _trading_cost(self, m: Any, node: Node, before: dict[str, Any]) -> Any:
+        if not (self.cost_per_share or self.transaction_cost or self.impact):
+            return 0.0
+        stocks, linear, quadratic = list(before), node["linear_cost"], node["quadratic_cost"]
+        # Without a holding these rows are all zeros, so they are checked in units of the fund.
+        unit = node["opening_wealth"]
+        m.trade = pyo.Var(stocks)
+        m.inventory = pyo.Constraint(
+            stocks, rule={j: (m.holdings[j] - before[j] - m.trade[j]) / unit == 0 for j in stocks}
+        )
+        costs = {j: linear[j] * abs(m.trade[j]) + quadratic[j] * m.trade[j] ** 2 for j in stocks}
+        sizes = _FIRST_TRADES if self.impact else (1.0,)
+        points = [side * size * unit for size in sizes for side in (-1, 1)]
+        return sum(add_convex(m, "cost", costs, points=points, exact=True).values())
+
+    def _risk_of_plan(self, m: Any, node: Node) -> Any:
+        """Tracking risk and variance, as far as the forecasts give them."""
+        risk, forecast = 0.0, node["forecast"]
+        if tracking := _at(self.tracking_aversion, node.stage):
+            missed_gain = m.expected_gain - forecast["index_mean"] * m.net
+            missed_beta = forecast["index_std"] * (m.beta_holdings - m.net)
+            risk += tracking * (missed_gain**2 + missed_beta**2)
+        if (aversion := self._aversion_to_variance(node.stage)) and self.forecast.std:
+            variance = quadratic_form(self.forecast._covariance(list(m.holdings)), m.holdings)
+            risk += aversion * node["years_ahead"] * variance
+        return risk / node["opening_wealth"]
+
+    def _risk_of_outcome(self, m: Any, node: Node, parent: Any) -> Any:
+        """Downside and drawdown risk, and the variance where it is the tree's own."""
+        risk, period = 0.0, node.stage - 1
+        gain = sum(node["return"][j] * held for j, held in parent.holdings.items())
+        if aversion := _at(self.downside_aversion, period):
+            m.downside = pyo.Var(within=pyo.NonNegativeReals)
+            m.meet_target = pyo.Constraint(expr=m.downside >= parent.target_gain - gain)
+            risk += aversion * m.downside**2
+        if aversion := _at(self.drawdown_aversion, period):
+            m.drawdown = pyo.Var(within=pyo.NonNegativeReals)
+            floor = (1 - self.tolerated_drawdown) * parent.peak_bound
+            m.keep_floor = pyo.Constraint(expr=m.drawdown >= floor - m.wealth)
+            risk += aversion * m.drawdown**2
+        if (aversion := self._aversion_to_variance(period)) and not self.forecast.std:
+            m.surprise = pyo.Var()
+            m.sum_surprise = pyo.Constraint(expr=m.surprise == _weighted(parent, node["surprise"]))
+            risk += aversion * m.surprise**2
+        return risk / node["opening_wealth"]
+
+    def _aversion_to_variance(self, period: int) -> float:
+        return _at(self.tracking_aversion, period) + _at(self.variance_aversion, period)
+
+    @property
+    def _needs_beta(self) -> bool:
+        limits = self.limits.min_beta, self.limits.max_beta
+        return bool(np.any(self.tracking_aversion)) or limits != (None, None)
+
+    def summary(self, result: Result) -> dict[str, pd.DataFrame]:
+        """The tables that a fund manager reads, by title."""
+        require_whole(result.tree, "summary")
+        from stochalm.models.risk_control._tables import summary
+
+        return summary(self, result)
+
+    def _roles(self, result: Result) -> dict[str, Any]:
+        return {"target": [], "shortfall": []}
+
+    def _charts(self, result: Result) -> tuple[Chart, ...]:
+        from stochalm.models.risk_control._tables import charts
+
+        return charts(self, result)
+
+    def run(self) -> Findings:
+        """Trade day by day through the ``history``, or through paths of the ``market``."""
+        from stochalm.models.risk_control._backtest import backtest
+
+        return backtest(self)
+
+
+def _at(value: float | tuple[float, ...], period: int) -> float:
+    return value[period] if isinstance(value, tuple) else value
+
+
+def _weighted(m: Any, weights: Any) -> Any:
+    return sum(weights[stock] * held for stock, held in m.holdings.items())

@@ -1,0 +1,5 @@
+"""The Russell-Yasuda Kasai models of an insurer."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

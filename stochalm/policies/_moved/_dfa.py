@@ -1,0 +1,1 @@
+from stochalm.models.dfa import DFACapital as DFACapital

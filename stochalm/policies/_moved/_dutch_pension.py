@@ -1,0 +1,1 @@
+from stochalm.models.dutch_pension import DutchPension as DutchPension

@@ -1,0 +1,1 @@
+from stochalm.models.pension_surplus import PensionSurplus as PensionSurplus

@@ -1,0 +1,1 @@
+from stochalm.models.prometeia import Prometeia as Prometeia, PrometeiaUK as PrometeiaUK

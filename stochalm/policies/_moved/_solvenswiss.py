@@ -1,0 +1,1 @@
+from stochalm.models.solvenswiss import SolvenswissSimulation as SolvenswissSimulation

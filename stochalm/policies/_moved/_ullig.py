@@ -1,0 +1,1 @@
+from stochalm.models.ullig import ContinuousULLIGSimulation as ContinuousULLIGSimulation

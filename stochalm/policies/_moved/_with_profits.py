@@ -1,0 +1,1 @@
+from stochalm.models.with_profits import WithProfits as WithProfits

@@ -1,0 +1,319 @@
+"""A solved plan in a fund's terms: holdings, wealth, targets, shortfalls and limits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stochalm.findings import Chart
+from stochalm.formats.results import Roles
+from stochalm.models import expected_by_quintile
+from stochalm.report._json import index_name
+from stochalm.report._outlook import Columns, Outlook, at_root, entry_name, quantiles_of, total
+from stochalm.result import solution_of
+
+_FAN = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_MOST_ASSETS, _MOST_PRICES_DRAWN = 14, 12
+# Of a typical figure of its kind. Many are 0, give or take a solver's tolerance.
+NEGLIGIBLE = 1e-5
+
+
+class Plan:
+    """The user's roles count first, then the model's, and then the usual names.
+
+    A table or chart is None where the roles that it needs are missing.
+    """
+
+    def __init__(self, outlook: Outlook, model: Any, roles: Roles) -> None:
+        self.outlook = outlook
+        roles.check([*outlook.values, *outlook.data], outlook.prices or _names(roles.limits))
+        own = model._roles(outlook.result) if hasattr(model, "_roles") else {}
+        self._roles = own | roles.given()
+        self.is_modelled = hasattr(model, "summary")  # so its other variables need no showing
+
+    def names(self, role: str) -> list[str]:
+        """The program's own names that play a role, or from which a model made its columns."""
+        given = self._roles.get(role, role if role in self.outlook.values else ())
+        return _names(self._roles.get(f"{role}_from") if isinstance(given, Mapping) else given)
+
+    def _columns(self, role: str, *, by_entry: bool = False) -> Columns:
+        given, outlook = self._roles.get(role), self.outlook
+        if isinstance(given, float | int):
+            return {role: np.full(len(outlook.tree), float(given))}
+        if isinstance(given, Mapping):
+            return {label: self._over_nodes(values) for label, values in given.items()}
+        named = {name: outlook.columns(name) for name in self.names(role)}
+        if not by_entry:
+            return {name: total(list(entries.values())) for name, entries in named.items()}
+        labels = [
+            index_name(key) if len(named) == 1 and key is not None else entry_name(name, key)
+            for name, entries in named.items()
+            for key in entries
+        ]
+        columns = (column for entries in named.values() for column in entries.values())
+        return dict(zip(_distinct(labels), columns, strict=True))
+
+    def _over_nodes(self, values: Any) -> np.ndarray:
+        if isinstance(values, pd.Series):
+            values = values.reindex(pd.Index(self.outlook.tree.labels, tupleize_cols=False))
+        return np.asarray(values, dtype=float)
+
+    @cached_property
+    def holdings(self) -> Columns:
+        """By asset. At a node that holds anything, an asset that it lacks is 0."""
+        held = self._columns("holdings", by_entry=True)
+        invests = np.isfinite(list(held.values())).any(axis=0)
+        return {asset: np.where(invests, np.nan_to_num(v), np.nan) for asset, v in held.items()}
+
+    @cached_property
+    def wealth(self) -> Columns:
+        """One column, or none."""
+        parts = self._columns("wealth")
+        return {" + ".join(parts): total(list(parts.values()))} if parts else {}
+
+    @cached_property
+    def targets(self) -> Columns:
+        """Those that wealth is held against."""
+        return self._columns("target") if self.wealth else {}
+
+    @cached_property
+    def shortfalls(self) -> Columns:
+        """Unless named, below each target: a variable that costs nothing need not be tight."""
+        if "shortfall" in self._roles or not self.targets:
+            return self._columns("shortfall")
+        (wealth,) = self.wealth.values()
+        return {
+            f"below {name}": np.maximum(target - wealth, 0) for name, target in self.targets.items()
+        }
+
+    @cached_property
+    def is_long_only(self) -> bool:
+        """Whether holdings have weights, which long and short positions have not."""
+        held = np.nan_to_num(list(self.holdings.values()))
+        most, shortest = self.outlook.ranks.allreduce_max(
+            [held.max(initial=0), -held.min(initial=0)]
+        )
+        return bool(most > 0 and shortest <= NEGLIGIBLE * most)
+
+    @cached_property
+    def _mix(self) -> tuple[Columns, str]:
+        """Weights where there are any, else amounts; and their unit."""
+        if not self.is_long_only:
+            return self.holdings, "amount"
+        whole = total(list(self.holdings.values()))
+        least = NEGLIGIBLE * self.outlook.means({"": whole}).max(axis=None)
+        whole = np.where(whole > least, whole, np.nan)
+        return {asset: 100 * held / whole for asset, held in self.holdings.items()}, "weight %"
+
+    def allocation_now(self) -> pd.DataFrame | None:
+        """The root's holdings, with their weights if they have any."""
+        now = pd.Series({asset: held[0] for asset, held in self.holdings.items()}, dtype=float)
+        if now.isna().all():
+            return None
+        table, (mix, unit) = now.rename_axis("asset").to_frame("amount"), self._mix
+        table[unit] = [values[0] for values in mix.values()]
+        return table
+
+    def allocation_chart(self) -> Chart | None:
+        """The expected mix at each stage."""
+        if not self.holdings:
+            return None
+        mix, unit = self._mix
+        means = self.outlook.by_year(self.outlook.means(mix))
+        return Chart("Expected allocation", "stack", _few_assets(means), unit)
+
+    def quintile_chart(self) -> Chart | None:
+        """The mix at the last stage that has one, from the poorest fifth to the richest."""
+        if not self.holdings:
+            return None
+        (mix, unit), held = self._mix, total(list(self.holdings.values()))
+        name, wealth = next(iter(self.wealth.items()), ("total holdings", held))
+        stages = self.outlook.means({"": wealth + total(list(mix.values()))}).index
+        if not (last := max(stages, default=0)):
+            return None
+        chance, (ranked, *rows) = self.outlook.ranked(
+            self.outlook.tree.at_stage(last), wealth, *mix.values()
+        )
+        values = pd.DataFrame(dict(zip(mix, rows, strict=True)))
+        means = expected_by_quintile(pd.Series(chance), pd.Series(ranked), values)
+        fifths = ["lowest", "second", "middle", "fourth", "highest"]
+        means.index = pd.Index(fifths, name=f"quintile of {name}")
+        title = f"Allocation in year {self.outlook.years[last]:.3g}, by quintile of {name}"
+        return Chart(title, "stack", _few_assets(means), unit)
+
+    def wealth_chart(self) -> Chart | None:
+        """The fan of wealth, with its mean and the targets' means."""
+        if not self.wealth:
+            return None
+        ((name, wealth),) = self.wealth.items()
+        lines = {}
+        for key, line in self.targets.items():
+            ends = self.outlook.quantiles(line, [0.0, 1.0])
+            lines[key if np.allclose(ends[0], ends[1]) else f"{key} (mean)"] = line
+        lines["mean"] = wealth
+        title = f"{name} against {' and '.join(self.targets)}" if self.targets else name
+        return fan_chart(self.outlook, _capitalised(title), wealth, lines, name)
+
+    def final_chart(self) -> Chart | None:
+        """The whole distribution at the last stage, of wealth less its first target."""
+        if not self.wealth:
+            return None
+        ((name, values),) = self.wealth.items()
+        for target, line in list(self.targets.items())[:1]:
+            name, values = f"{name} less {target}", values - line
+        return percentile_chart(self.outlook, _capitalised(name), values, name)
+
+    @cached_property
+    def shortfall_table(self) -> pd.DataFrame | None:
+        """By kind and stage: the chance of a shortfall, its mean, and its mean if there is one."""
+        if not self.shortfalls:
+            return None
+        least, tables = max(NEGLIGIBLE * self._typical_amount(), 1e-7), {}
+        for name, amount in self.shortfalls.items():
+            is_short = np.where(np.isnan(amount), np.nan, amount > least)
+            columns = {
+                "chance %": 100 * is_short,
+                "expected": amount * is_short,
+                "expected, if short": np.where(amount > least, amount, np.nan),
+            }
+            means = self.outlook.means(columns)
+            tables[name] = self.outlook.by_year(
+                means.drop(0, errors="ignore") if means.index.any() else means
+            )
+        table = pd.concat(tables, names=["shortfall"])
+        return None if table.empty else table
+
+    def _typical_amount(self) -> float:
+        """The larger of wealth and the invested sum, at the first stage where either is above 0."""
+        sizes = {f"size of {name}": abs(v) for name, v in (self.wealth or self.shortfalls).items()}
+        if self.holdings and self.is_long_only:
+            sizes["invested"] = total(list(self.holdings.values()))
+        return next((size for size in self.outlook.means(sizes).max(axis=1) if size > 0), 0.0)
+
+    def shortfall_chart(self) -> Chart | None:
+        """The chance of each kind of shortfall, by stage."""
+        if (table := self.shortfall_table) is None:
+            return None
+        chances = table["chance %"].groupby(level=[0, 1], sort=False).mean()
+        frame = chances.unstack(0, sort=False).sort_index()
+        frame = frame.loc[:, frame.any()] if frame.any(axis=None) else frame
+        return Chart("Chance of a shortfall", "bars", frame, "%")
+
+    @cached_property
+    def limits(self) -> list[str]:
+        """The constraints that count as limits."""
+        prices = self.outlook.prices
+        usual = [name for name in prices if name.partition(".")[0] == "limits"]
+        return [name for name in _names(self._roles.get("limits", usual)) if name in prices]
+
+    @cached_property
+    def price_table(self) -> pd.DataFrame | None:
+        """The limits, dearest first; all constraints of a program whose limits are not known."""
+        outlook = self.outlook
+        is_known = self.limits or self.is_modelled or "limits" in self._roles
+        names = self.limits if is_known else outlook.prices
+        if not names:
+            return None
+        largest = max(at_root(outlook.prices).abs().to_numpy().max(initial=0), 1e-3)
+        own = np.hstack([outlook.price_sums(name, NEGLIGIBLE * largest) for name in names])
+        sums = outlook.ranks.allreduce_sum(own).reshape(2, 4, -1)
+        means = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
+        prices, sizes, binding = means.swapaxes(0, 1)
+        prices[abs(prices) < 1e-12 * largest] = 0
+        labels = [
+            self._limit_name(name, key) for name in names for key in outlook.prices[name].keys
+        ]
+        table = pd.DataFrame(
+            {
+                "price now": prices[0],
+                "expected price later": prices[1],
+                "binds now": binding[0],
+                "binds later %": 100 * binding[1],
+            },
+            pd.Index(_distinct(labels), name="limit" if self.limits else "constraint"),
+        )
+        return table.iloc[np.argsort(-np.fmax(*sizes), kind="stable")]
+
+    def _limit_name(self, name: str, key: Any) -> str:
+        if not self.limits or key is None:
+            return entry_name(name, key)
+        words = " ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        return words if name == "limits" else f"{name.removeprefix('limits.')}: {words}"
+
+    def price_chart(self) -> Chart | None:
+        """The prices of the dearest limits."""
+        if (table := self.price_table) is None:
+            return None
+        drawn = (table[binds(table)] if binds(table).any() else table).head(_MOST_PRICES_DRAWN)
+        drawn = drawn[["price now", "expected price later"]].dropna(axis=1, how="all")
+        title = f"Prices of the {table.index.name}s"
+        return Chart(title, "bars", drawn, "objective for one unit more")
+
+
+def binds(prices: pd.DataFrame) -> pd.Series:
+    """Which rows of a ``price_table`` bind anywhere."""
+    return prices.fillna(0).any(axis=1)
+
+
+def fan_chart(outlook: Outlook, title: str, values: np.ndarray, lines: Columns, unit: str) -> Chart:
+    """Bands of quantiles by stage, with the means of the ``lines``."""
+    fan = outlook.quantiles(values, _FAN).rename(columns="{:.0%}".format)
+    fan = fan.rename(columns={"50%": "median"})
+    means = outlook.means(lines).reindex(fan.index)
+    return Chart(title, "fan", outlook.by_year(fan), unit, outlook.by_year(means))
+
+
+def percentile_chart(outlook: Outlook, title: str, values: np.ndarray, unit: str) -> Chart | None:
+    """The quantiles at the last stage that has values, unless that is the root's."""
+    stages = outlook.means({"": values}).index
+    if not stages.any():
+        return None
+    title = f"{title} in year {outlook.years[stages[-1]]:.3g}"
+    return _percentiles(title, unit, *outlook.ranked(outlook.tree.at_stage(stages[-1]), values))
+
+
+def totals_chart(outlook: Outlook) -> Chart | None:
+    """The quantiles of the objective's terms, summed along each scenario."""
+    if outlook.tree.stages == 1:
+        return None
+    ranked = outlook.ranked(outlook.tree.is_leaf, solution_of(outlook.result).running_totals())
+    return _percentiles("The objective's total in a scenario", "total", *ranked)
+
+
+def _percentiles(title: str, unit: str, chance: np.ndarray, ranked: np.ndarray) -> Chart:
+    percents = pd.Index(np.arange(0.25, 100, 0.25), name="chance of this value or less, %")
+    values = quantiles_of(chance, ranked[0], percents / 100)
+    return Chart(title, "lines", pd.DataFrame({unit: values}, percents))
+
+
+def _names(given: Any) -> list[str]:
+    if isinstance(given, list | tuple):
+        return list(given)
+    return [given] if isinstance(given, str) else []
+
+
+def _distinct(labels: Iterable[str]) -> list[str]:
+    """The keys 1 and "1" read alike."""
+    seen: Counter[str] = Counter()
+    numbered = []
+    for label in labels:
+        seen[label] += 1
+        numbered.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return numbered
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _few_assets(mix: pd.DataFrame) -> pd.DataFrame:
+    """The smallest as one, where there are more than colours can tell apart."""
+    if mix.shape[1] <= _MOST_ASSETS:
+        return mix
+    small = mix.abs().max().nsmallest(mix.shape[1] - _MOST_ASSETS + 1).index
+    return mix.drop(columns=small).assign(**{f"{len(small)} others": mix[small].sum(axis=1)})

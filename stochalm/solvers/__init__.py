@@ -1,1 +1,0 @@
-"""The methods that solve a compiled program. Private: ``Program`` is the door to them."""

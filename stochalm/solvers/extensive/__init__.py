@@ -1,1 +1,0 @@
-"""The extensive form, and the solvers that it is given to."""

@@ -1,1 +1,0 @@
-"""Progressive hedging on mpi-sppy, with bundles of whole subtrees as its scenarios."""

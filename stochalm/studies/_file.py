@@ -1,0 +1,178 @@
+"""The keys of a study file, with the overrides that change them."""
+
+import copy
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from stochalm.base import ParameterError, Parameters
+from stochalm.errors import InputError
+from stochalm.formats.results import ReportOptions
+from stochalm.formats.tables import Key, TableOptions, TomlFile
+from stochalm.studies._risk import RISK_KEYS, risk_terms
+
+_TABLES = ("parameters", "report", "rolling", "solve", "table")
+_FILE_OPTIONS = (*TableOptions.model_fields, "valuation_date", "assets")
+_QUOTED = "\"[^\"]*\"|'[^']*'"
+_PIECE = re.compile(rf"(\s*(?:{_QUOTED})\s*|[^.]*)\.")
+_Count = Annotated[int, Field(ge=1, strict=True)]
+
+
+class SolveOptions(Parameters):
+    """The ``[solve]`` table: arguments of ``Program.solve``, and ``share_tree``."""
+
+    method: Literal["auto", "ef", "ph", "tree"] = "auto"
+    solver: str | None = None
+    gap: Annotated[float, Field(gt=0, lt=1, strict=True)] | None = None
+    time_limit: Annotated[float, Field(gt=0, strict=True)] | None = None
+    max_iterations: _Count | None = None
+    checkpoint: Annotated[str, Field(min_length=1)] | None = None
+    threads: _Count | None = None
+    rho: Annotated[float, Field(gt=0, strict=True, allow_inf_nan=False)] | None = None
+    bundles: _Count | None = None
+    share_tree: Annotated[bool | None, Field(strict=True, exclude=True)] = None
+
+
+class _Keys(Parameters):
+    model: str
+    tree: str = ""  # a study without one is for "stochalm run"
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    risk: Any = None  # these two are checked by risk_terms
+    constraints: Any = None
+    rolling: dict[str, Any] = Field(default_factory=dict)  # checked by Study._contest
+    solve: SolveOptions = Field(default_factory=SolveOptions)
+    table: TableOptions = Field(default_factory=TableOptions)
+    report: ReportOptions = Field(default_factory=ReportOptions)
+
+
+class OverrideError(InputError):
+    """A bad override of the key whose path is ``key``."""
+
+    key: Key
+
+
+class StudyFile:
+    """A study's checked ``keys``, and where each of them was set."""
+
+    def __init__(self, toml: TomlFile, overrides: Mapping[str, Any]) -> None:
+        self.toml = toml
+        self._overridden = {_full_key(key, toml.values): new for key, new in overrides.items()}
+        if "model" not in toml.values and "branching" in toml.values:
+            raise toml.error("this is a tree recipe, not a study; name it as the tree of a study")
+        with self.locating():
+            values = _with_overrides(toml.values, self._overridden)
+            _refuse_misplaced_keys(values)
+            self.keys = _Keys(**values)
+            self.terms = risk_terms(values)
+            if self.terms and not self.keys.tree:
+                key = "risk" if self.terms.risk else "constraints"
+                raise ParameterError("this is for a study with a tree; remove it", (key,))
+
+    def added_keys(self, defaults: Mapping[str, Any]) -> Iterator[tuple[Key, Mapping[str, Any]]]:
+        """Each key that an override adds to a table of parameters, and that table as it was.
+
+        ``defaults`` are the model's own values, for the parameters that the file leaves out.
+        """
+        before = {**defaults, **self.toml.values.get("parameters", {})}
+        for key in (key[1:] for key in self._overridden if key[0] == "parameters"):
+            table: Any = before
+            for depth, part in enumerate(key):
+                if not isinstance(table, Mapping):
+                    break
+                if part not in table:
+                    yield key[: depth + 1], table
+                    break
+                table = table[part]
+
+    @contextmanager
+    def locating(self, *table: str) -> Iterator[None]:
+        """Blame a bad parameter on its line, or on the override that set it."""
+        with self.toml.locating(*table):
+            try:
+                yield
+            except ParameterError as fault:
+                key = (*table, *fault.key)
+                if fault.key and any(_is_set_by(key, changed) for changed in self._overridden):
+                    error = OverrideError(
+                        f"{self.toml.path}, as overridden: {ParameterError(fault.cause, key)}"
+                    )
+                    error.key = key
+                    raise error from None
+                raise
+
+
+def _is_set_by(key: Key, changed: Key) -> bool:
+    return len(key) > 1 and key[: len(changed)] == changed[: len(key)]
+
+
+def risk_overrides(overrides: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The risk tables that overrides alone give, or None if they set anything else."""
+    keyed = {_full_key(key, {"tree": ""}): value for key, value in overrides.items()}
+    return _with_overrides({}, keyed) if all(key[0] in RISK_KEYS for key in keyed) else None
+
+
+def _full_key(dotted: str, values: Mapping[str, Any]) -> Key:
+    parameters = values.get("parameters")
+    parts = _parts(dotted, {**(parameters if isinstance(parameters, dict) else {}), **values})
+    is_parameter = isinstance(parameters, dict) and parts[0] in parameters
+    if parts[0] in RISK_KEYS and (parts[0] in values or ("tree" in values and not is_parameter)):
+        is_numbered = parts[0] == "constraints" and len(parts) > 1 and parts[1].isdecimal()
+        return (parts[0], int(parts[1]), *parts[2:]) if is_numbered else parts
+    return parts if len(parts) > 1 and parts[0] in _TABLES else ("parameters", *parts)
+
+
+def _parts(dotted: str, table: Any) -> tuple[str, ...]:
+    """Split a key at its dots, but not within quotes, nor within a name that the table has."""
+    pieces, parts = _PIECE.findall(dotted + "."), []
+    while pieces:
+        known = table if isinstance(table, dict) else {}
+        names = [".".join(pieces[: end + 1]).strip() for end in range(len(pieces))]
+        name = next((name for name in names if name in known), names[0])
+        del pieces[: names.index(name) + 1]
+        parts.append(name[1:-1] if re.fullmatch(_QUOTED, name) else name)
+        table = known.get(parts[-1])
+    return tuple(parts)
+
+
+def _with_overrides(values: dict[str, Any], overrides: dict[Key, Any]) -> dict[str, Any]:
+    values = copy.deepcopy(values)
+    for key, value in overrides.items():
+        table: Any = values
+        if key[0] == "constraints" and len(key) > 1:
+            _set_constraint(values.setdefault("constraints", []), key, copy.deepcopy(value))
+            continue
+        for depth, part in enumerate(key[:-1], 1):
+            if isinstance(table.get(part), str) and key[depth] in _FILE_OPTIONS:
+                table[part] = {"file": table[part]}
+            table = table.setdefault(part, {})
+            if not isinstance(table, dict):
+                raise ParameterError("this has no named entries; set it as a whole", key[:depth])
+        table[key[-1]] = copy.deepcopy(value)
+    return values
+
+
+def _set_constraint(tables: Any, key: Key, value: Any) -> None:
+    """Set ``constraints.N.KEY``, where the number after the last adds a constraint."""
+    if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
+        return  # risk_terms says what is wrong
+    if len(key) != 3 or not isinstance(key[1], int) or key[1] > len(tables):
+        raise ParameterError(
+            f"write constraints.N.KEY, where N counts from 0 and {len(tables)} adds one", key[:2]
+        )
+    tables += [{}] * (key[1] == len(tables))
+    tables[key[1]][key[2]] = value
+
+
+def _refuse_misplaced_keys(values: dict[str, Any]) -> None:
+    for key, value in values.items():
+        if key in _TABLES and not isinstance(value, dict):
+            raise ParameterError(f"this must be a table; start it with a line [{key}]", (key,))
+        for table, options in (("solve", SolveOptions), ("table", TableOptions)):
+            if key in options.model_fields:
+                raise ParameterError(f"move this key below a line [{table}]", (key,))
+        for misplaced in ("model", "tree"):
+            if key in _TABLES and misplaced in value and misplaced not in values:
+                raise ParameterError("move this key above the first table", (key, misplaced))

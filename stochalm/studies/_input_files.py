@@ -1,0 +1,37 @@
+"""The files that a study or an SMPS problem consists of."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from stochalm.formats.smps import open_files, role_of
+from stochalm.formats.tables import read_toml
+
+
+def input_files(paths: Sequence[Path]) -> list[Path]:
+    """The paths of one input, and the files that those name. No user's code is run."""
+    if len(paths) == 3:
+        return list(paths)
+    if role_of(paths[0]) is not None:
+        sources = open_files(paths[0], None, None)
+        return list(dict.fromkeys([paths[0], *(source.path for source in sources)]))
+    files = [paths[0].resolve()]
+    for file in files:
+        if file is files[0] or file.suffix.lower() == ".toml":
+            for text in _strings(read_toml(paths[0] if file is files[0] else file).values):
+                # A model is named as file.py:function.
+                for name in (text, text.rpartition(":")[0]):
+                    with suppress(OSError, ValueError):
+                        named = (file.parent / name.replace("\\", "/")).resolve()
+                        if named.suffix and named.is_file() and named not in files:
+                            files.append(named)
+    return files
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from _strings(entry)

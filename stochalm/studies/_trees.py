@@ -1,0 +1,47 @@
+"""The trees that a study names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stochalm.errors import InputError
+from stochalm.formats.tables import TableOptions
+from stochalm.formats.trees import is_recipe, read_tree_table
+from stochalm.trees import Tree, folded
+
+if TYPE_CHECKING:
+    from stochalm.formats.trees import Recipe
+
+
+def tree_or_recipe(
+    path: Path,
+    options: TableOptions,
+    branching: Sequence[int] | None = None,
+    seed: int | None = None,
+) -> Tree | Recipe:
+    """A table's tree, or a recipe that is yet to be generated."""
+    if is_recipe(path):
+        from stochalm.formats.trees import read_recipe
+
+        return read_recipe(path, branching=branching, seed=seed)
+    if branching is not None or seed is not None:
+        option = "seed" if branching is None else "branching"
+        raise InputError(
+            f"{path}: this tree is a table, so it has no {option} to change; use a recipe as "
+            f"the tree, or leave --{option} out"
+        )
+    return read_tree_table(path, options)
+
+
+def with_lower_case_keys(tree: Tree) -> Tree:
+    """Built-in models read lower-case keys, whatever the case of a table's headers."""
+    keys = [key for key in tree.keys() if isinstance(key, str)]  # noqa: SIM118
+    spellings = [folded(key) for key in keys]
+    added = {
+        name: tree[key]
+        for key, name in zip(keys, spellings, strict=True)
+        if name != key and name != "time" and spellings.count(name) == 1
+    }
+    return tree.with_data(added) if added else tree

@@ -1,0 +1,5 @@
+"""Tests of a tree: arbitrage, moments and distance."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

@@ -1,0 +1,5 @@
+"""Growing a tree from a market."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

@@ -1,0 +1,91 @@
+"""Children by random and quasi-random sampling."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from stochalm.base import Parameters
+from stochalm.errors import InputError
+from stochalm.trees.generation import _matching
+from stochalm.trees.generation._method import Children, Method, drawn_within_total_loss
+from stochalm.trees.markets import Data, Distribution, cholesky
+
+Scheme = Literal["plain", "antithetic", "sobol", "standardized"]
+
+_SOBOL_BITS = 30
+_SOBOL_DIMENSIONS = 21201
+
+
+class Sampling(Parameters, Method):
+    """Equally likely children, drawn from the market.
+
+    Args:
+        scheme: ``"plain"`` draws are independent. ``"antithetic"`` ones come in pairs with
+            opposite shocks, and an odd child is plain. ``"sobol"`` takes scrambled Sobol points,
+            shifted anew for each node. ``"standardized"`` corrects plain draws so that each stage
+            as a whole, though not each node, has the right means, deviations and correlations.
+    """
+
+    scheme: Scheme = "plain"
+
+    @property
+    def _whole_stage(self) -> bool:
+        return self.scheme == "standardized"
+
+    def children(
+        self, distribution: Distribution, nodes: int, count: int, rng: np.random.Generator
+    ) -> Children:
+        shape = (distribution.shocks, nodes, count)
+        if self.scheme == "standardized":
+            return _standardized(distribution, rng.standard_normal(shape), rng)
+        if self.scheme == "sobol":
+            shocks = _sobol(shape, rng)
+        elif self.scheme == "antithetic":
+            half = rng.standard_normal((*shape[:2], (count + 1) // 2))
+            shocks = np.stack([half, -half], axis=-1).reshape(*shape[:2], -1)[..., :count]
+        else:
+            shocks = rng.standard_normal(shape)
+        return drawn_within_total_loss(distribution.draw, shocks, rng)
+
+
+def _sobol(shape: tuple[int, int, int], rng: np.random.Generator) -> np.ndarray:
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    dimensions, nodes, count = shape
+    if dimensions > _SOBOL_DIMENSIONS:
+        raise InputError(
+            f"a child takes {dimensions:,} shocks, but Sobol points have at most "
+            f"{_SOBOL_DIMENSIONS:,}; use another kind of sampling"
+        )
+    sequence = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=int(rng.integers(2**63)))
+    points = sequence.random_base2((count - 1).bit_length())[:count].T
+    digits = (points * 2**_SOBOL_BITS).astype(np.int64)[:, None, :]
+    shift = rng.integers(2**_SOBOL_BITS, size=(dimensions, nodes, 1))
+    return ndtri(((digits ^ shift) + 0.5) / 2**_SOBOL_BITS)
+
+
+def _standardized(
+    distribution: Distribution, shocks: np.ndarray, rng: np.random.Generator
+) -> Children:
+    moments = distribution.moments
+    if moments is None:
+        raise InputError('the market states no moments to standardise to; use "plain" sampling')
+    mean, std = moments.mean.T[..., None], moments.std.T[..., None]
+    factors = _matching.target_factor(moments)
+    factor = cholesky(np.einsum("nik,njk->ij", factors, factors) / len(factors))[None]
+    needed = _matching.children_for_two(factor)
+    if shocks[0].size < needed:
+        note = f"the draws were left plain, since standardising takes {needed} nodes in a stage"
+        return replace(drawn_within_total_loss(distribution.draw, shocks, rng), notes=(note,))
+
+    def draw(shocks: np.ndarray) -> Data:
+        data = distribution.draw(shocks)
+        points = np.stack([data[column] for column in moments.columns])
+        residuals = (points - mean) / np.where(std > 0, std, 1)
+        pooled = _matching.with_correlation(residuals.reshape(len(points), 1, -1), factor)
+        corrected = mean + std * pooled.reshape(points.shape)
+        return {**data, **dict(zip(moments.columns, corrected, strict=True))}
+
+    return drawn_within_total_loss(draw, shocks, rng)

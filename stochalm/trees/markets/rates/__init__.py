@@ -1,0 +1,5 @@
+"""Markets with a term structure of interest rates."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]

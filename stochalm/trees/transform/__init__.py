@@ -1,0 +1,5 @@
+"""Trees that are made from other trees."""
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]
