@@ -18,6 +18,8 @@ from ._members import (
     SEXES as SEXES,
     STATUSES as STATUSES,
     Members as Members,
+    member_error as member_error,
+    require_column as require_column,
 )
 from ._moved._bank import Bank as Bank
 from ._moved._solvenswiss import Solvenswiss as Solvenswiss
@@ -29,7 +31,9 @@ from ._plan import (
     Plan as Plan,
     RetirementAge as RetirementAge,
     at_ages as at_ages,
+    blaming_member as blaming_member,
     by_age as by_age,
     cohorts as cohorts,
+    years_to_retirement as years_to_retirement,
 )
 from ._population import STATES as STATES, Population as Population

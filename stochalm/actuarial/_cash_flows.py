@@ -2,101 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochalm.base import ParameterError, quoted
+from stochalm.base import ParameterError, check_last_axis, finite_array, rising_times
+from stochalm.trees.markets.rates import (
+    YieldCurve as YieldCurve,
+    as_curve as as_curve,
+    one_plus_rate,
+)
 
 SAME_TIME = 1e-9  # years
-
-
-def finite_array(values: ArrayLike, key: str) -> np.ndarray:
-    """A read-only copy of finite numbers."""
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise ParameterError("give numbers, in rows of equal length", (key,)) from None
-    if not np.isfinite(array).all():
-        raise ParameterError("a value is missing or infinite; give finite numbers", (key,))
-    array.flags.writeable = False
-    return array
-
-
-def rising_times(values: ArrayLike, key: str) -> np.ndarray:
-    times = finite_array(values, key)
-    if times.ndim != 1 or not times.size or times[0] < 0 or (np.diff(times) <= 0).any():
-        raise ParameterError("give a list of years from now that rise from 0 or later", (key,))
-    return times
-
-
-def _rates(values: ArrayLike, key: str) -> np.ndarray:
-    rates = finite_array(values, key)
-    # A simulated path may stray above 100%, but if most rates do they are percentages.
-    if (rates <= -1).any() or 2 * np.count_nonzero(rates >= 1) > rates.size:
-        worst = rates.min() if rates.min() <= -1 else rates.max()
-        raise ParameterError(
-            f"{worst:g} is not a rate as a fraction; for {worst:g}% write {worst / 100:g}", (key,)
-        )
-    return rates
-
-
-def _one_for_each(values: np.ndarray, count: int, key: str, each: str) -> None:
-    if values.shape[-1:] != (count,):
-        raise ParameterError(
-            f"the shape is {values.shape}; give {count} along the last axis, one for each {each}",
-            (key,),
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class YieldCurve:
-    """Zero rates at rising ``maturities``, linear between them and flat beyond the ends.
-
-    ``rates`` has the maturities along its last axis. Any axes before that are paths.
-    """
-
-    maturities: Any
-    rates: Any
-    _: KW_ONLY
-    compounding: Literal["annual", "continuous"] = "annual"
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "maturities", rising_times(self.maturities, "maturities"))
-        object.__setattr__(self, "rates", _rates(self.rates, "rates"))
-        _one_for_each(self.rates, len(self.maturities), "rates", "maturity")
-        if self.compounding not in ("annual", "continuous"):
-            raise ParameterError(
-                f'{quoted(self.compounding)} is unknown; give "annual" or "continuous"',
-                ("compounding",),
-            )
-
-    def discount(self, times: ArrayLike) -> np.ndarray:
-        """What 1 at each of the times is worth now, with the paths' axes first."""
-        years = finite_array(times, "times")
-        flat = years.ravel()
-        if self.compounding == "continuous":
-            exponent = self.rates @ (-flat * self._weights(flat))
-        else:
-            exponent = -flat * np.log1p(self.rates @ self._weights(flat))
-        return np.exp(exponent, out=exponent).reshape(self.rates.shape[:-1] + years.shape)
-
-    def _weights(self, times: np.ndarray) -> np.ndarray:
-        """How much each maturity's rate counts at each time."""
-        units = np.eye(len(self.maturities))
-        return np.array([np.interp(times, self.maturities, unit) for unit in units])
-
-    def _one_plus_rate(self, times: np.ndarray) -> Any:
-        return 1 + self.rates @ self._weights(times) if self.compounding == "annual" else 1.0
-
-
-def as_curve(rate: ArrayLike | YieldCurve) -> YieldCurve:
-    """A curve as it is, and flat yearly rates as a curve for each."""
-    if isinstance(rate, YieldCurve):
-        return rate
-    return YieldCurve([0.0], _rates(rate, "rate")[..., None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +37,7 @@ class CashFlows:
         times = np.arange(1, amounts.shape[-1] + 1) if self.times is None else self.times
         object.__setattr__(self, "amounts", amounts)
         object.__setattr__(self, "times", rising_times(times, "times"))
-        _one_for_each(amounts, len(self.times), "amounts", "time")
+        check_last_axis(amounts, len(self.times), "amounts", "time")
 
     def discounted(self, rate: ArrayLike | YieldCurve) -> np.ndarray:
         """The present value of each payment."""
@@ -134,14 +53,14 @@ class CashFlows:
         On a curve, r moves all its rates alike.
         """
         curve = as_curve(rate)
-        growth = curve._one_plus_rate(self.times) if modified else 1.0
+        growth = one_plus_rate(curve, self.times) if modified else 1.0
         return self._mean_by_value(self.times / growth, curve)
 
     def convexity(self, rate: ArrayLike | YieldCurve) -> Any:
         """(d2PV/dr2) / PV."""
         curve = as_curve(rate)
         later = self.times + (curve.compounding == "annual")
-        growth = curve._one_plus_rate(self.times)
+        growth = one_plus_rate(curve, self.times)
         return self._mean_by_value(self.times * later / growth**2, curve)
 
     def grouped(self, ends: ArrayLike, *, rate: ArrayLike | YieldCurve = 0.0) -> CashFlows:

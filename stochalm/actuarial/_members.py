@@ -83,8 +83,8 @@ class Members:
             self._keep(name, _column(name, given[name], np.dtypes.StringDType(), size))
         self._check_words("sex", SEXES)
         self._check_words("status", STATUSES)
-        self._require("salary", self.status == "active", "an active member")
-        self._require("pension", self.status != "active", "a member who is not active")
+        require_column(self, "salary", self.status == "active", "an active member")
+        require_column(self, "pension", self.status != "active", "a member who is not active")
 
     def __len__(self) -> int:
         return len(self.age)
@@ -98,22 +98,9 @@ class Members:
         values.flags.writeable = False
         object.__setattr__(self, name, values)
 
-    def _error(self, row: int | np.integer, column: str, cause: str) -> InputError:
-        """A fault of one member, placed at its line if the list came from a file."""
-        if self._locate:
-            return InputError(f"{self._locate(int(row))}: in column {quoted(column)}, {cause}")
-        return InputError(f"member {row + 1}, {column}: {cause}")
-
-    def _require(self, column: str, rows: np.ndarray, who: str) -> None:
-        for row in np.flatnonzero(rows & np.isnan(getattr(self, column)))[:1]:
-            cause = f"there is no value, but {who} needs one; add it"
-            if self._locate and np.isnan(getattr(self, column)).all():
-                cause = f"no row has a value, but {who} needs one; fill in a column of this name"
-            raise self._error(row, column, cause)
-
     def _check_numbers(self) -> None:
         for name in ("age", "count"):
-            self._require(name, np.ones(len(self), dtype=bool), "every member")
+            require_column(self, name, np.ones(len(self), dtype=bool), "every member")
         for name, (least, most) in RANGES.items():
             values = getattr(self, name)
             for row in np.flatnonzero((values < least) | (values > most) | np.isinf(values))[:1]:
@@ -121,29 +108,38 @@ class Members:
                 remedy = f"from {least} " + ("up" if np.isinf(most) else f"to {most}")
                 if most <= 1 and least <= value / 100 <= most:
                     remedy += f", and write {value:g}% as {value / 100:g}"
-                raise self._error(row, name, f"{value:g} is out of range; give a number {remedy}")
+                raise member_error(
+                    self, row, name, f"{value:g} is out of range; give a number {remedy}"
+                )
         for row in np.flatnonzero(self.retirement_age % 1 > 0)[:1]:
             cause = f"{self.retirement_age[row]:g} is not whole; round it"
-            raise self._error(row, "retirement_age", cause)
+            raise member_error(self, row, "retirement_age", cause)
         for row in np.flatnonzero(self.service > self.age - 10)[:1]:
             cause = f"{self.service[row]:g} years are too many at the age of {self.age[row]:g}"
-            raise self._error(row, "service", f"{cause}; correct one, and give service in years")
+            raise member_error(
+                self, row, "service", f"{cause}; correct one, and give service in years"
+            )
 
     def _evident_status(self) -> np.ndarray:
         for row in np.flatnonzero((self.salary > 0) & (self.pension > 0))[:1]:
-            raise self._error(
-                row, "pension", "there is a pension as well as a salary; clear one, or add a status"
+            raise member_error(
+                self,
+                row,
+                "pension",
+                "there is a pension as well as a salary; clear one, or add a status",
             )
         is_active = self.salary > 0
         for row in np.flatnonzero(~is_active & np.isnan(self.pension))[:1]:
-            raise self._error(row, "salary", "there is neither a salary nor a pension; give one")
+            raise member_error(
+                self, row, "salary", "there is neither a salary nor a pension; give one"
+            )
         return np.where(is_active, "active", "pensioner")
 
     def _check_words(self, name: str, known: Sequence[str]) -> None:
         words = getattr(self, name)
         for row in np.flatnonzero(~np.logical_or.reduce([words == word for word in known]))[:1]:
             cause = f"{quoted(words[row])} is unknown" if words[row] else "there is no value"
-            raise self._error(row, name, f"{cause}; {suggestion('', known)}")
+            raise member_error(self, row, name, f"{cause}; {suggestion('', known)}")
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> core_schema.CoreSchema:
@@ -165,6 +161,26 @@ class Members:
 
 
 COLUMNS = tuple(column.name for column in fields(Members) if column.name != "_locate")
+
+
+def _locator(members: Members) -> Callable[[int], str] | None:
+    return members._locate  # noqa: SLF001
+
+
+def member_error(members: Members, row: int | np.integer, column: str, cause: str) -> InputError:
+    """A fault of one member, placed at its line if the list came from a file."""
+    if locate := _locator(members):
+        return InputError(f"{locate(int(row))}: in column {quoted(column)}, {cause}")
+    return InputError(f"member {row + 1}, {column}: {cause}")
+
+
+def require_column(members: Members, column: str, rows: np.ndarray, who: str) -> None:
+    """Refuse a member among these rows who has no value in the column."""
+    for row in np.flatnonzero(rows & np.isnan(getattr(members, column)))[:1]:
+        cause = f"there is no value, but {who} needs one; add it"
+        if _locator(members) and np.isnan(getattr(members, column)).all():
+            cause = f"no row has a value, but {who} needs one; fill in a column of this name"
+        raise member_error(members, row, column, cause)
 
 
 def _length(values: Any) -> int:

@@ -12,11 +12,12 @@ import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
-from stochalm.actuarial._cash_flows import SAME_TIME, CashFlows, YieldCurve, as_curve, rising_times
+from stochalm.actuarial._cash_flows import SAME_TIME, CashFlows
 from stochalm.actuarial._life_table import stacked
-from stochalm.actuarial._members import RANGES
-from stochalm.actuarial._plan import Plan, cohorts
-from stochalm.base import Number, ParameterError, Parameters, Rate, Share
+from stochalm.actuarial._members import RANGES, require_column
+from stochalm.actuarial._plan import Plan, blaming_member, cohorts, years_to_retirement
+from stochalm.base import Number, ParameterError, Parameters, Rate, Share, rising_times
+from stochalm.trees.markets.rates import YieldCurve, as_curve
 
 Basis = Literal["accumulated", "projected", "ongoing"]
 
@@ -57,7 +58,7 @@ class PensionPlan(Plan):
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
         members, is_active = self.members, self.members.status == "active"
-        members._require("service", is_active, "an active member of a final-salary plan")
+        require_column(members, "service", is_active, "an active member of a final-salary plan")
         if self.accrual_rate is None and np.isnan(members.accrual_rate[is_active]).any():
             raise ParameterError("active members need this key; add it", ("accrual_rate",))
         _Projection(self)  # refuses ages that the life table lacks
@@ -100,7 +101,7 @@ class _Projection:
     def __init__(self, plan: PensionPlan) -> None:
         self.plan, members = plan, plan.members
         self.is_active = members.status == "active"
-        self.waiting = plan._years_to_retirement()
+        self.waiting = years_to_retirement(plan)
         usual = np.nan if plan.stay_probability is None else plan.stay_probability
         stated = np.where(
             np.isnan(members.stay_probability) & self.is_active, usual, members.stay_probability
@@ -125,20 +126,22 @@ class _Projection:
         members = self.plan.members
         if not by_table:
             return np.ones(self.waiting[row] + 1)
-        with self.plan._blaming(row, "the years until retirement, which have no stay_probability"):
+        with blaming_member(
+            members, row, "the years until retirement, which have no stay_probability"
+        ):
             return self._survival(members.age[row], members.sex[row], self.waiting[row])
 
     def _paid(self, row: int) -> np.ndarray:
         """From the day that a pension of 1 starts."""
         plan, members = self.plan, self.plan.members
         age, sex = members.age[row] + self.waiting[row], members.sex[row]
-        with plan._blaming(row, "the pension"):
+        with blaming_member(members, row, "the pension"):
             paid = self._survival(age, sex)
         share = plan.married_share * plan.survivor_share
         if share and members.status[row] != "survivor":
             gap = plan.spouse_age_gap
             spouse: Any = (age - gap, "female") if sex == "male" else (age + gap, "male")
-            with plan._blaming(row, "the spouse"):
+            with blaming_member(members, row, "the spouse"):
                 member, survivor = stacked([paid, self._survival(*spouse)])
             paid = member + share * (1 - member) * survivor
         return paid * (1 + plan.indexation) ** np.arange(len(paid))

@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from stochalm.actuarial._life_table import Age, LifeTable, Sex
-from stochalm.actuarial._members import SEXES, Members
+from stochalm.actuarial._members import SEXES, Members, member_error
 from stochalm.base import ParameterError, Parameters, Rate
 
 RetirementAge = Annotated[Age, pydantic.Field(ge=14, le=100)]
@@ -50,26 +50,26 @@ class Plan(Parameters):
             raise ParameterError("give male and female, or one age for both", ("retirement_age",))
         return self
 
-    def _years_to_retirement(self) -> np.ndarray:
-        """0 for those who draw a pension, and for any who are past their retirement age."""
-        members, given = self.members, self.retirement_age
-        male, female = (given["male"], given["female"]) if isinstance(given, dict) else (given,) * 2
-        usual = np.where(members.sex == "male", male, female)
-        age = np.where(np.isnan(members.retirement_age), usual, members.retirement_age)
-        is_waiting = (members.status == "active") | (members.status == "deferred")
-        return (is_waiting * np.maximum(age - members.age, 0)).astype(int)
 
-    @contextmanager
-    def _blaming(self, row: int, what: str) -> Iterator[None]:
-        """Say which member it is that the life table cannot serve."""
-        try:
-            yield
-        except ParameterError as fault:
-            if fault.key == ("life_table",):
-                raise
-            raise self.members._error(
-                row, str(fault.key[0]), f"for {what}, {fault.cause}"
-            ) from None
+def years_to_retirement(plan: Plan) -> np.ndarray:
+    """0 for those who draw a pension, and for any who are past their retirement age."""
+    members, given = plan.members, plan.retirement_age
+    male, female = (given["male"], given["female"]) if isinstance(given, dict) else (given,) * 2
+    usual = np.where(members.sex == "male", male, female)
+    age = np.where(np.isnan(members.retirement_age), usual, members.retirement_age)
+    is_waiting = (members.status == "active") | (members.status == "deferred")
+    return (is_waiting * np.maximum(age - members.age, 0)).astype(int)
+
+
+@contextmanager
+def blaming_member(members: Members, row: int, what: str) -> Iterator[None]:
+    """Say which member it is that the life table cannot serve."""
+    try:
+        yield
+    except ParameterError as fault:
+        if fault.key == ("life_table",):
+            raise
+        raise member_error(members, row, str(fault.key[0]), f"for {what}, {fault.cause}") from None
 
 
 def cohorts(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,9 +38,12 @@ from ._limits import (
 )
 from ._lists import (
     check_either as check_either,
+    check_last_axis as check_last_axis,
     check_lengths as check_lengths,
     check_names as check_names,
     check_weights as check_weights,
+    finite_array as finite_array,
+    rising_times as rising_times,
 )
 from ._memory import (
     MORE_RANKS as MORE_RANKS,

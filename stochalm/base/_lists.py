@@ -4,6 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from stochalm.base._parameters import ParameterError
 from stochalm.base._wording import counted, quoted
 
@@ -39,3 +42,32 @@ def check_weights(weights: Sequence[float], key: str) -> None:
     """Refuse weights that do not add up to 1."""
     if abs(sum(weights) - 1) > 1e-6:
         raise ParameterError(f"the weights sum to {sum(weights):.7g}; make them sum to 1", (key,))
+
+
+def finite_array(values: ArrayLike, key: str) -> np.ndarray:
+    """A read-only copy of finite numbers."""
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ParameterError("give numbers, in rows of equal length", (key,)) from None
+    if not np.isfinite(array).all():
+        raise ParameterError("a value is missing or infinite; give finite numbers", (key,))
+    array.flags.writeable = False
+    return array
+
+
+def rising_times(values: ArrayLike, key: str) -> np.ndarray:
+    """A read-only copy of years from now, which rise."""
+    times = finite_array(values, key)
+    if times.ndim != 1 or not times.size or times[0] < 0 or (np.diff(times) <= 0).any():
+        raise ParameterError("give a list of years from now that rise from 0 or later", (key,))
+    return times
+
+
+def check_last_axis(values: np.ndarray, count: int, key: str, each: str) -> None:
+    """Refuse an array whose last axis has not ``count`` entries."""
+    if values.shape[-1:] != (count,):
+        raise ParameterError(
+            f"the shape is {values.shape}; give {count} along the last axis, one for each {each}",
+            (key,),
+        )

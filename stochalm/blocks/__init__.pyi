@@ -1,5 +1,10 @@
 from ._convex import add_concave as add_concave, add_convex as add_convex
-from ._limits import Limit as Limit, add_limits as add_limits, check_limits as check_limits
+from ._limits import (
+    Limit as Limit,
+    add_limits as add_limits,
+    check_limits as check_limits,
+    holds_at as holds_at,
+)
 from ._quadratic import quadratic_form as quadratic_form
 from ._shortfall import (
     Shortfall as Shortfall,

@@ -32,11 +32,10 @@ class Limit(Parameters):
             raise ParameterError("an asset is named twice; name each once", ("assets",))
         return self
 
-    def _holds_at(self, stage: int) -> bool:
-        return self.stages is None or stage in self.stages
 
-    def _covers(self, key: Hashable) -> bool:
-        return any(part in self.assets for part in _parts(key))
+def holds_at(limit: Limit, stage: int) -> bool:
+    """Whether a limit applies at a stage."""
+    return limit.stages is None or stage in limit.stages
 
 
 def add_limits(
@@ -57,9 +56,9 @@ def add_limits(
     total = sum(holdings.values()) if total is None else total
     rows = {}
     for number, limit in enumerate(limits, 1):
-        if not limit._holds_at(stage):
+        if not holds_at(limit, stage):
             continue
-        group = sum(held for key, held in holdings.items() if limit._covers(key))
+        group = sum(held for key, held in holdings.items() if _covers(limit, key))
         label = limit.name or "+".join(limit.assets)
         for side, share, sign in (("min", limit.min, -1), ("max", limit.max, 1)):
             if share is not None:
@@ -82,7 +81,7 @@ def check_limits(limits: Sequence[Limit], assets: Collection[Hashable], *, stage
                 ("limits", number, "stages"),
             )
     together = {
-        tuple(number for number, limit in enumerate(limits) if limit._holds_at(stage)): stage
+        tuple(number for number, limit in enumerate(limits) if holds_at(limit, stage)): stage
         for stage in reversed(range(stages))
     }
     for numbers, stage in together.items():
@@ -91,6 +90,10 @@ def check_limits(limits: Sequence[Limit], assets: Collection[Hashable], *, stage
                 f"no portfolio meets all the limits of stage {stage} at once; loosen one",
                 ("limits",),
             )
+
+
+def _covers(limit: Limit, key: Hashable) -> bool:
+    return any(part in limit.assets for part in _parts(key))
 
 
 def _parts(key: Hashable) -> tuple[Hashable, ...]:
@@ -111,7 +114,7 @@ def _check_names(limits: Sequence[Limit], keys: Collection[Hashable]) -> None:
 def _can_hold(limits: Sequence[Limit], assets: Collection[Hashable]) -> bool:
     from scipy.optimize import LinearConstraint, milp
 
-    groups = [[float(limit._covers(asset)) for asset in assets] for limit in limits]
+    groups = [[float(_covers(limit, asset)) for asset in assets] for limit in limits]
     least = [limit.min or 0.0 for limit in limits]
     most = [1.0 if limit.max is None else limit.max for limit in limits]
     shares = LinearConstraint([*groups, [1.0] * len(assets)], [*least, 1.0], [*most, 1.0])

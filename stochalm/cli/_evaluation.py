@@ -18,6 +18,7 @@ from stochalm.cli._options import parsed_branching, parsed_settings
 from stochalm.errors import InputError
 from stochalm.findings import Findings
 from stochalm.formats.smps import read_smps
+from stochalm.formats.trees import tree_method
 from stochalm.parallel import RankGroup
 from stochalm.studies import read_study
 
@@ -169,7 +170,7 @@ def _bias(recipe: Recipe) -> str | None:
         return (
             f"{'moment matching' if recipe.method == 'moments' else 'quantising'} is not sampling"
         )
-    if recipe._tree_method() == trees.Sampling(scheme="standardized"):
+    if tree_method(recipe) == trees.Sampling(scheme="standardized"):
         return "standardising bends the sample"
     if recipe.arbitrage_free:
         return "drawing again where there is arbitrage bends the sample"

@@ -13,6 +13,7 @@ from ._policy import (
     Situation as Situation,
     chosen_weights as chosen_weights,
     ratio as ratio,
+    years_elapsed as years_elapsed,
 )
 from ._portfolio import Portfolio as Portfolio
 from ._rules import (

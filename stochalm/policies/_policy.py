@@ -36,11 +36,6 @@ class Situation:
     _start: float = field(default=0.0, repr=False)
 
     @property
-    def _elapsed(self) -> float:
-        """The years since the start, also on paths that are timed in calendar years."""
-        return self.time - self._start
-
-    @property
     def funding_ratio(self) -> np.ndarray:
         """Wealth over liability. It is infinite where nothing is owed."""
         if self.liability is None:
@@ -61,6 +56,11 @@ class Policy(ABC):
         They sum to 1, and an asset that is left out is not held. A policy keeps no state between
         calls, since one object serves many simulations.
         """
+
+
+def years_elapsed(now: Situation) -> float:
+    """The years since the start, also on paths that are timed in calendar years."""
+    return now.time - now._start  # noqa: SLF001
 
 
 def ratio(wealth: np.ndarray, liability: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from stochalm.base import (
     quoted,
     suggestion,
 )
-from stochalm.policies._policy import WEIGHT_ROUNDING, Policy, Situation
+from stochalm.policies._policy import WEIGHT_ROUNDING, Policy, Situation, years_elapsed
 
 
 def _check_sum(weights: dict[str, float]) -> dict[str, float]:
@@ -58,7 +58,7 @@ class BuyAndHold(Parameters, Policy):
     weights: Mix
 
     def allocate(self, now: Situation) -> Mapping[str, ArrayLike]:
-        return self.weights if now.weights is None or now._elapsed == 0 else now.weights
+        return self.weights if now.weights is None or years_elapsed(now) == 0 else now.weights
 
 
 class _RiskyOrSafe(Parameters, Policy):

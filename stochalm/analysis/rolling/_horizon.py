@@ -18,6 +18,7 @@ from stochalm.analysis.rolling._walk import Strategies, Walker, program_on
 from stochalm.analysis.rolling._weights import Holdings
 from stochalm.base import PATHS, ParameterError, quoted
 from stochalm.errors import InputError, NoSolutionError, StochalmError
+from stochalm.formats.trees import Recipe
 from stochalm.policies import Policy
 from stochalm.program import Program, problem_of
 from stochalm.result import solution_of
@@ -77,7 +78,7 @@ class Test:
         self, recipe: Any, contest: Contest, *, paths: Any, branching: Sequence[int] | None,
         confidence: float, seed: int | None = None,
     ) -> None:  # fmt: skip
-        if getattr(recipe, "market", None) is None or not hasattr(recipe, "_tree_method"):
+        if not isinstance(recipe, Recipe) or recipe.market is None:
             raise InputError(
                 "the rolling test grows a new tree at every date, and so needs a recipe with a "
                 "market; a finished tree, or a recipe of given paths, has none"

@@ -15,6 +15,7 @@ import numpy as np
 
 from stochalm.base import ParameterError, counted, quoted
 from stochalm.errors import InputError
+from stochalm.formats.trees import tree_method, with_columns
 from stochalm.trees import Tree, columns_of, path_name, present, scenario_nodes, tree_of_columns
 from stochalm.trees.generation import Grower, Method, Sampling, checked_periods, simulate
 from stochalm.trees.markets import Data, Distribution, Market, column_path, rows_of
@@ -81,7 +82,7 @@ class Futures:
 
     def __init__(self, recipe: Any, paths: int | Tree, seed: int, branching: Sequence[int] | None):
         self._recipe, self._seed = recipe, seed
-        self.periods: list[float] = recipe._periods()
+        self.periods = checked_periods(recipe.branching or recipe.nodes or (), recipe.periods)
         self.times = np.cumsum([0.0, *self.periods])
         count = 1 if isinstance(paths, Tree) else paths
         drawn = simulate(recipe.market, count, self.periods, seed=seed, max_nodes=recipe.max_nodes)
@@ -111,7 +112,7 @@ class Futures:
         levels, recipe = len(self.periods) - date, self._recipe
         if levels and (recipe.method == "quantize" or recipe.reduce):
             return self._forest(date, members, self._one_by_one(date, members))
-        grower = self._grower(recipe._tree_method(), _TREES, date, members, recipe.arbitrage_free)
+        grower = self._grower(tree_method(recipe), _TREES, date, members, recipe.arbitrage_free)
         return self._grown(grower, date, members, self._branching[:levels])
 
     def with_single_paths(self, date: int, members: np.ndarray) -> Tree:
@@ -206,15 +207,14 @@ class Futures:
             )
             for name, values in self.paths.data.items()
         }
-        return self._recipe._with_columns(
-            tree_of_columns(
-                np.concatenate([parent, *(part.parent + chains - count for part in below)]),
-                np.concatenate([probability, *(part.probability for part in below)]),
-                self.times[np.concatenate([stage, *(part.depth + date for part in below)])],
-                None,
-                columns,
-            )
+        forest = tree_of_columns(
+            np.concatenate([parent, *(part.parent + chains - count for part in below)]),
+            np.concatenate([probability, *(part.probability for part in below)]),
+            self.times[np.concatenate([stage, *(part.depth + date for part in below)])],
+            None,
+            columns,
         )
+        return with_columns(forest, self._recipe.columns)
 
 
 class _Restarted(Market):

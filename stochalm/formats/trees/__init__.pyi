@@ -1,3 +1,4 @@
+from ._added_columns import with_columns as with_columns
 from ._headers import header_of as header_of, is_plain as is_plain, json_of as json_of
 from ._market import market_of as market_of
 from ._paths import read_paths as read_paths
@@ -6,7 +7,7 @@ from ._reader import (
     read_tree as read_tree,
     read_tree_table as read_tree_table,
 )
-from ._recipe import Recipe as Recipe, read_recipe as read_recipe
+from ._recipe import Recipe as Recipe, read_recipe as read_recipe, tree_method as tree_method
 from ._writer import (
     _cells as _cells,
     json_cell as json_cell,

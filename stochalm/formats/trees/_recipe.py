@@ -156,23 +156,13 @@ class Recipe(Parameters):
         periods = self._periods() if periods is None else periods
         return trees.simulate(self.market, count, periods, seed=seed, max_nodes=self.max_nodes)
 
-    def _tree_method(self) -> trees.Method:
-        if isinstance(self.method, trees.Method):
-            return self.method
-        if self.method == "sample":
-            return trees.Sampling(scheme=self.sampling or "plain")
-        return trees.MomentMatching(moments=self.moments)
-
-    def _with_columns(self, tree: Tree) -> Tree:
-        return with_columns(tree, self.columns)
-
     def _grown(self, comm: Any) -> Tree:
         assert self.market is not None and self.branching is not None
         tree = trees.generate(
             self.market,
             self.branching,
             periods=self.periods,
-            method=self._tree_method(),
+            method=tree_method(self),
             seed=self.seed,
             arbitrage_free=self.arbitrage_free,
             max_nodes=self.max_nodes,
@@ -271,3 +261,12 @@ def read_recipe(
         recipe = Recipe(**values)
     recipe._file = file
     return recipe.replace(branching=branching, seed=seed)
+
+
+def tree_method(recipe: Recipe) -> trees.Method:
+    """How a recipe with a market chooses the children of a node."""
+    if isinstance(recipe.method, trees.Method):
+        return recipe.method
+    if recipe.method == "sample":
+        return trees.Sampling(scheme=recipe.sampling or "plain")
+    return trees.MomentMatching(moments=recipe.moments)

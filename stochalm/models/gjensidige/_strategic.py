@@ -22,6 +22,7 @@ from stochalm.blocks import (
     add_shortfall,
     add_trading,
     check_limits,
+    holds_at,
 )
 from stochalm.errors import InputError
 from stochalm.models import PreparedProgram, in_years, with_years, years_at
@@ -259,7 +260,7 @@ class GjensidigeSAA(Parameters):
         reserve = self.initial_reserve / sum(self.initial_holdings.values())
         rows = [LinearConstraint(np.ones(len(assets)), 1, 1)]
         for limit in self.limits:
-            if limit._holds_at(0):
+            if holds_at(limit, 0):
                 most = 1.0 if limit.max is None else limit.max
                 rows.append(LinearConstraint(np.isin(assets, limit.assets), limit.min or 0, most))
         for name, (shares, most) in self._legal_limits().items():

@@ -16,7 +16,16 @@ from numpy.typing import ArrayLike
 
 from stochalm.actuarial import PensionPlan
 from stochalm.base import Amount, Count, ParameterError, Parameters, Share
-from stochalm.policies import Fund, FundingRatio, Period, Policy, Situation, State, ratio
+from stochalm.policies import (
+    Fund,
+    FundingRatio,
+    Period,
+    Policy,
+    Situation,
+    State,
+    ratio,
+    years_elapsed,
+)
 
 
 class Steps(Parameters):
@@ -157,7 +166,7 @@ class RuledFund(Fund):
         return {"wealth": self.funding_ratio, "liability": 1.0, "low years": 0, "recovering": 0}
 
     def step(self, state: State, period: Period) -> State:
-        rules, flows, year = self.rules, self.flows, round(period.start._elapsed)
+        rules, flows, year = self.rules, self.flows, round(years_elapsed(period.start))
         assets, liability = state["wealth"], state["liability"]
         funding = ratio(assets, liability)
         rate, level = (

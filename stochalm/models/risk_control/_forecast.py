@@ -18,7 +18,7 @@ from stochalm.base import (
     suggestion,
 )
 from stochalm.errors import InputError
-from stochalm.trees.markets import History, _numbers, check_correlation, std_and_correlation
+from stochalm.trees.markets import History, check_correlation, history_column, std_and_correlation
 
 DAYS_IN_YEAR = 250
 
@@ -44,7 +44,7 @@ class DailyHistory(Parameters):
             if not (index.is_monotonic_increasing and index.is_unique):
                 raise InputError("the dates do not rise; give each one row, oldest first")
             dates = tuple(index.strftime("%Y-%m-%d"))
-        columns = {str(name): _numbers(table[name], name).tolist() for name in table}
+        columns = {str(name): history_column(table[name], name).tolist() for name in table}
         return cls(columns=columns, dates=dates)
 
     def _check_against(self, prices: bool, window: int) -> None:

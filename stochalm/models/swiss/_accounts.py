@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from stochalm.policies import Fund, Period, State
+from stochalm.policies import Fund, Period, State, years_elapsed
 
 
 def rebalanced(
@@ -50,7 +50,7 @@ class Account(Fund):
         return {"wealth": self.start}
 
     def step(self, state: State, period: Period) -> State:
-        number = round(period.start._elapsed / period.start.years)
+        number = round(years_elapsed(period.start) / period.start.years)
         if number >= len(self.contributions):
             return {}
         mix = np.array([weights[0] for weights in period.weights.values()])

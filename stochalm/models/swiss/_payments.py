@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochalm.actuarial import at_ages, cohorts
+from stochalm.actuarial import at_ages, blaming_member, cohorts, member_error, years_to_retirement
 from stochalm.base import ParameterError
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Payments:
 
     def __init__(self, plan: SwissPlan, *, saving: bool) -> None:
         self.plan, self.saving, members = plan, saving, plan.members
-        self.waiting = waiting = plan._years_to_retirement()
+        self.waiting = waiting = years_to_retirement(plan)
         self.years = np.arange(1, plan.last_age - members.age.min() + 1)
         self.working_years = int(waiting.max())
         self.index_mean, self.index_covariance = plan.inflation.moments(self.working_years)
@@ -91,7 +91,9 @@ class Payments:
         """
         members = self.plan.members
         for row in np.flatnonzero(members.count % 1)[:1]:
-            raise members._error(row, "count", "members are drawn one by one; give a whole number")
+            raise member_error(
+                members, row, "count", "members are drawn one by one; give a whole number"
+            )
         index = self.plan.inflation.draw(self.working_years, paths, rng)
         paid, surprise = np.zeros((paths, len(self.years))), np.ones((paths, len(self.years)))
         for cohort in self.cohorts:
@@ -110,7 +112,7 @@ class _Cohort:
         self.is_active = members.status[row] == "active"
         self.waiting = waiting = payments.waiting[row]
         age, sex, years = members.age[row], members.sex[row], payments.years
-        with plan._blaming(row, "this member"):
+        with blaming_member(plan.members, row, "this member"):
             alive = plan.life_table.survival(age, sex, plan.last_age - age)
         alive = np.append(alive, np.zeros(len(years)))[: len(years) + 1]
 

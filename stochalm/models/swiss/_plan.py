@@ -11,7 +11,17 @@ from typing import Annotated, Self
 import numpy as np
 import pydantic
 
-from stochalm.actuarial import OLDEST, Age, Plan, RetirementAge, Sex, by_age
+from stochalm.actuarial import (
+    OLDEST,
+    Age,
+    Plan,
+    RetirementAge,
+    Sex,
+    by_age,
+    member_error,
+    require_column,
+    years_to_retirement,
+)
 from stochalm.base import Number, ParameterError, Parameters, Rate, Share, fraction_between
 
 _ShareByAge, _RateByAge = by_age(Share), by_age(Rate)
@@ -73,12 +83,14 @@ class SwissPlan(Plan):
         from stochalm.models.swiss._payments import Payments
 
         members = self.members
-        members._require("savings", members.status == "active", "an active member of a Swiss plan")
+        require_column(
+            members, "savings", members.status == "active", "an active member of a Swiss plan"
+        )
         if self.salary_share is not None and "conversion_rate" in self.model_fields_set:
             raise ParameterError("give either this or salary_share", ("conversion_rate",))
-        first_pension = members.age + self._years_to_retirement()
+        first_pension = members.age + years_to_retirement(self)
         for row in np.flatnonzero(first_pension >= self.last_age)[:1]:
             cause = f"no pension would be paid before the last_age of {self.last_age}; raise that"
-            raise members._error(row, "age", cause)
+            raise member_error(members, row, "age", cause)
         Payments(self, saving=False)  # refuses ages that the life table lacks
         return self

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from stochalm.actuarial import Age, CashFlows, LifeTable, Sex
 from stochalm.base import ParameterError, Parameters, Positive, Rate
 from stochalm.models.with_profits._market import QUARTER, CurveAndEquity
-from stochalm.policies import Fund, Period, Policy, Situation, State
+from stochalm.policies import Fund, Period, Policy, Situation, State, years_elapsed
 from stochalm.trees import Tree
 
 _CURVES_AT_ONCE = 256  # their discount factors then stay in the cache
@@ -93,7 +93,7 @@ class HedgedFund(Fund):
         equity = period.weights["equity"] * wealth * (1 + returns["equity"]) / assets
         funding_ratio = assets / left
 
-        year_ends = round(period.start._elapsed / QUARTER) % 4 == 3
+        year_ends = round(years_elapsed(period.start) / QUARTER) % 4 == 3
         excess = np.maximum(funding_ratio / self.bonus_threshold - 1, 0)
         bonus = year_ends * self.bonus_fraction * excess
         return {

@@ -17,7 +17,7 @@ from ._history import (
     ONE_UNLESS_DATED as ONE_UNLESS_DATED,
     History as History,
     Percent as Percent,
-    _numbers as _numbers,
+    history_column as history_column,
 )
 from ._independent import Lognormal as Lognormal, Normal as Normal
 from ._loss_ratios import LossRatios as LossRatios

@@ -99,7 +99,7 @@ class History:
         headers = tuple(table)
         if not headers:
             raise InputError("the history has no columns; give one for each asset")
-        series = [_numbers(table[header], header) for header in headers]
+        series = [history_column(table[header], header) for header in headers]
         if len({len(values) for values in series}) > 1:
             raise InputError("the columns of the history differ in length; give each the same rows")
         if len(series[0]) < 3 + prices:
@@ -142,7 +142,8 @@ def _is_full_name(header: object) -> bool:
     return isinstance(header, str) and "." in header and is_return(header)
 
 
-def _numbers(column: Any, header: object) -> np.ndarray:
+def history_column(column: Any, header: object) -> np.ndarray:
+    """A column of a history as finite numbers."""
     try:
         if np.asarray(column).dtype.kind in "Mmb":
             raise TypeError
