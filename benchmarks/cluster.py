@@ -29,7 +29,7 @@ def tell(world, **figures):
 
 def warmed_up(method, solver, world):
     from stochalm.bench._records import Contender
-    from stochalm.bench._warm_up import warm_up
+    from stochalm.bench._stopwatch import warm_up
 
     warm_up(Contender(method, solver, world.size), world)
     world.Barrier()
@@ -43,7 +43,7 @@ def study_and_recipe(name, branching):
 
 
 def along_tree(world, branching):
-    from stochalm.bench._memory import peak_mb, start_peak
+    from stochalm.bench._machine import peak_mb, start_peak
     from stochalm.parallel._rank_group import RankGroup
 
     study, recipe = study_and_recipe("innoalm-sound", branching)

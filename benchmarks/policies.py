@@ -19,7 +19,7 @@ PATHS, YEARS = 10_000, 30
 
 
 def bundled(name):
-    return read_study(MODELS / f"{name}.toml", overrides={"paths": PATHS, "years": YEARS})._model
+    return read_study(MODELS / f"{name}.toml", overrides={"paths": PATHS, "years": YEARS}).model
 
 
 def cases():

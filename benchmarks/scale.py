@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 
 from benchmarks.speed import builder, ours
-from stochalm.bench._memory import MB, peak_mb
+from stochalm.bench._machine import MB, peak_mb
 from stochalm.methods.interior._sweeps import Sweeps
 from stochalm.methods.interior._tables import LANES
 

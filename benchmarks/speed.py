@@ -30,7 +30,7 @@ CASES = {
 def builder(name, branching, overrides):
     """A function that builds the study's program; its tree is made once, here."""
     study = read_study(ROOT / "models" / f"{name}.toml", overrides=overrides)
-    tree = read_recipe(study.path.parent / study._keys.tree, branching=branching).generate()
+    tree = read_recipe(study.path.parent / study.keys.tree, branching=branching).generate()
     return lambda: study.program(tree)
 
 

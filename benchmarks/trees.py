@@ -8,7 +8,7 @@ import timeit
 import numpy as np
 
 from stochalm import trees
-from stochalm.bench._memory import peak_mb
+from stochalm.bench._machine import peak_mb
 from stochalm.trees import markets
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
@@ -50,3 +50,15 @@ class Findings(Displayed):
 
     def _view(self) -> View:
         return View(self.title, self.figures, self.tables, self.notes)
+
+
+def combined(title: str, notes: Sequence[str], parts: Sequence[Findings]) -> Findings:
+    """Several findings as one, after these notes. Their figures and tables must differ in name."""
+    return Findings(
+        title=title,
+        figures={key: figure for part in parts for key, figure in part.figures.items()},
+        tables={name: table for part in parts for name, table in part.tables.items()},
+        notes=(*notes, *(note for part in parts for note in part.notes)),
+        _charts=tuple(chart for part in parts for chart in part._charts),
+        _parts=tuple(parts),
+    )

@@ -1,15 +1,15 @@
-from ._contenders import contenders as contenders
-from ._machine import hardware as hardware, versions as versions
-from ._memory import usable_mb as usable_mb
+from ._machine import hardware as hardware, usable_mb as usable_mb, versions as versions
 from ._problems import problems_of as problems_of
 from ._profile import write_profile as write_profile
 from ._records import Benchmark as Benchmark, Contender as Contender, Settings as Settings
 from ._schedule import (
     Task as Task,
+    contenders as contenders,
     enrolled as enrolled,
     perform as perform,
     tasks_left as tasks_left,
 )
+from ._stopwatch import stock_rule as stock_rule
 from ._store import (
     CSV as CSV,
     JSON as JSON,
@@ -21,4 +21,3 @@ from ._store import (
 )
 from ._table import report as report, standing as standing
 from ._verdicts import all_is_well as all_is_well, judge as judge
-from ._warm_up import _stock as _stock

@@ -1,16 +1,18 @@
-"""The versions and hardware that a benchmark's figures belong to."""
+"""The versions and hardware that a benchmark's figures belong to, and the memory in use."""
 
 import os
 import platform
 import re
+import sys
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 import stochalm
-from stochalm.base import usable_cores
-from stochalm.bench._memory import usable_mb
+from stochalm.base import total_and_free, usable_cores
 
 _PACKAGES = (
     "highspy", "piqp", "pyomo", "mpi-sppy", "numba", "numpy", "scipy", "mpi4py", "mpich",
@@ -18,6 +20,7 @@ _PACKAGES = (
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS",
 )  # fmt: skip
+MB = 1 << 20
 
 
 def versions() -> dict[str, str | None]:
@@ -50,3 +53,27 @@ def _processor() -> str:
         if found := re.search(r"model name\s*:\s*(.+)", Path("/proc/cpuinfo").read_text()):
             return found[1].strip()
     return platform.processor() or platform.machine()
+
+
+def usable_mb() -> int:
+    """The machine's memory, or this container's share of it."""
+    return total_and_free()[0] // MB
+
+
+def start_peak() -> float:
+    """What this process holds now. On Linux its peak starts again from here."""
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+    return psutil.Process().memory_info().rss / MB
+
+
+def peak_mb() -> float:
+    """The most that this process has held."""
+    # On Linux, getrusage would count the peak of the process that started this one.
+    with suppress(OSError):
+        if found := re.search(rb"VmHWM:\s*(\d+)", Path("/proc/self/status").read_bytes()):
+            return int(found[1]) / 1024
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (MB if sys.platform == "darwin" else 1024)

@@ -11,7 +11,7 @@ from stochalm.errors import InputError
 from stochalm.formats.smps import ROLES, read_smps, role_of
 from stochalm.formats.tables import read_bytes, read_toml
 from stochalm.models import built_in
-from stochalm.studies import input_files, read_study, without_tree
+from stochalm.studies import input_files, is_smps, read_study, without_tree
 
 if TYPE_CHECKING:
     from stochalm.program import Program
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def problems_of(paths: Sequence[Path], settings: Settings) -> list[Problem]:
     """The problems, whose files must exist. Nothing in them is run or built yet."""
     inputs = list(_grouped(list(paths)))
-    kinds = {_is_smps(files) for files in inputs}
+    kinds = {is_smps(files) for files in inputs}
     for flag, value in (("--branching", settings.branching), ("--set", settings.set)):
         if value and False not in kinds:
             raise InputError(f"{flag} is for studies, and all the inputs are SMPS; leave it out")
@@ -34,16 +34,12 @@ def problems_of(paths: Sequence[Path], settings: Settings) -> list[Problem]:
 def reader_of(paths: Sequence[str], settings: Settings) -> Callable[[], "Program"]:
     """Prepare a study's tree, and return what builds the program."""
     files = [Path(path) for path in paths]
-    if _is_smps(files):
+    if is_smps(files):
         return lambda: read_smps(*files, sample=settings.sample, seed=settings.seed or 0)
     changes = {key: tomllib.loads(f"value = {text}")["value"] for key, text in settings.set.items()}
     study = read_study(files[0], overrides=changes)
-    tree = study._tree(None, settings.branching, settings.seed)
+    tree = study.own_tree(branching=settings.branching, seed=settings.seed).tree
     return lambda: study.program(tree)
-
-
-def _is_smps(files: Sequence[Path]) -> bool:
-    return role_of(files[0]) is not None
 
 
 def _grouped(paths: list[Path]) -> Iterator[list[Path]]:
@@ -67,7 +63,7 @@ def _problem(paths: list[Path]) -> Problem:
     digest = hashlib.sha256()
     for file in input_files(paths):
         digest.update(hashlib.sha256(read_bytes(file)).digest())
-    if not _is_smps(paths):
+    if not is_smps(paths):
         # Whether a user's function needs no tree is found by the worker, which may run it.
         keys = read_toml(paths[0]).values
         if "tree" not in keys and hasattr(built_in(str(keys.get("model"))), "run"):

@@ -1,4 +1,4 @@
-"""Do the runs that a benchmark still lacks, keeping each as soon as it ends."""
+"""The runs of a benchmark: who competes, what is left to do, and doing it."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,10 +9,13 @@ from stochalm.bench._records import Benchmark, Contender, Problem, Run
 from stochalm.bench._supervisor import supervised_run
 from stochalm.bench._verdicts import judge
 from stochalm.errors import InputError
+from stochalm.methods import require_method
+from stochalm.methods.extensive import BACK_ENDS
 
 # These say nothing of a solver's speed and their cause may have been mended, so they are not kept
 # when a benchmark continues.
 _NEVER_RAN = ("refused", "unreadable")
+_SOLVERS_OF_EF = ("highs", "piqp")
 
 
 class Task(NamedTuple):
@@ -83,3 +86,34 @@ def perform(
 
 def _key(run: Run) -> tuple[str, Contender, int]:
     return run.problem, run.contender, run.repeat
+
+
+def contenders(
+    methods: Sequence[str], solvers: Sequence[str], ranks: Sequence[int]
+) -> list[Contender]:
+    """Every combination that has a meaning. One that would use none of an option is refused."""
+    for method in methods:
+        require_method(method)
+    for solver in solvers:
+        if solver not in BACK_ENDS:
+            from stochalm.methods.extensive import find_solver
+
+            find_solver(solver)
+    if not methods:
+        methods = ["ef"] if solvers else ["ef", "tree"]
+        methods += ["ph"] * (max(ranks, default=1) > 1)
+
+    found: list[Contender] = []
+    for method in methods:
+        if method == "ef":
+            found += [Contender(method, solver, 1) for solver in solvers or _SOLVERS_OF_EF]
+            continue
+        own = [solver for solver in solvers if solver in BACK_ENDS and method == "ph"]
+        choices: list[str | None] = [*own] or [None]
+        found += [Contender(method, solver, count) for solver in choices for count in ranks or [1]]
+
+    if unused := set(solvers) - {contender.solver for contender in found}:
+        raise InputError(f"--solver {min(unused)}: none of the methods takes it; add --method ef")
+    if set(ranks) - {contender.ranks for contender in found}:
+        raise InputError("--ranks: ef runs on one rank; add --method ph or --method tree")
+    return list(dict.fromkeys(found))

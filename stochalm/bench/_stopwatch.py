@@ -1,15 +1,42 @@
-"""A clock that stands still while a module is imported or a kernel is compiled or loaded."""
+"""Keep one-time work out of the times: imports, and compiling or loading kernels."""
 
 import builtins
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
+
+import pyomo.environ as pyo
+
+from stochalm.bench._records import Contender
+from stochalm.errors import InputError
+from stochalm.program import Program
+from stochalm.trees import Tree
+
+
+def warm_up(contender: Contender, comm: Any) -> None:
+    """Solve tiny programs by all that the contender may come to run."""
+    method, solver, ranks = contender
+    tree = Tree.from_branching([max(2, ranks), 2])
+    program = Program(tree.with_data({"demand": 1.0 + tree.parent % 3}), stock_rule)
+    ways = [(method, solver, comm)]
+    if method in ("auto", "ph") and solver is None:  # They choose by size.
+        ways += [("tree", None, None), ("ef", "piqp", None)]
+    for method, solver, comm in ways:
+        with suppress(InputError):  # The real solve will say so too.
+            program.solve(method, solver=solver, comm=comm, gap=1e-2, time_limit=600)
+
+
+def stock_rule(m: Any, node: Any, parent: Any) -> Any:
+    """Meet the demand at each node, from what is bought there or was kept."""
+    m.buy, m.keep = pyo.Var(bounds=(0, 10)), pyo.Var(within=pyo.NonNegativeReals)
+    m.meet = pyo.Constraint(expr=m.buy + (parent.keep if parent else 0) - m.keep == node["demand"])
+    return m.buy + m.keep
 
 
 class Stopwatch:
-    """A warm-up meets nearly all such one-time work. This keeps the rest out of the times."""
+    """A clock that stands still during what one-time work the warm-up has missed."""
 
     def __init__(self) -> None:
         self._depth, self._since, self._paused = 0, 0.0, 0.0
@@ -51,13 +78,13 @@ class Stopwatch:
     def _hearing_numba(self) -> Any:
         from numba.core import event
 
-        watch = self
+        enter, leave = self._enter, self._leave
 
         class Listener(event.Listener):
             def on_start(self, _: Any) -> None:
-                watch._enter()
+                enter()
 
             def on_end(self, _: Any) -> None:
-                watch._leave(was_pause=True)
+                leave(was_pause=True)
 
         return event.install_listener("numba:compiler_lock", Listener())

@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 
 from stochalm.base import launcher
-from stochalm.bench._memory import MB
+from stochalm.bench._machine import MB
 from stochalm.bench._records import Contender, Job, Problem, Run, Settings, seconds_allowed
 
 _POLL_SECONDS, _SEARCH_SECONDS, _EXIT_SECONDS = 0.05, 0.5, 2.0

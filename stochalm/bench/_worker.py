@@ -22,12 +22,11 @@ from typing import Any
 import psutil
 
 from stochalm.backends import is_wanted
-from stochalm.bench import _memory
+from stochalm.bench._machine import peak_mb, start_peak
 from stochalm.bench._problems import reader_of
 from stochalm.bench._records import Contender, Job, seconds_allowed
 from stochalm.bench._residuals import faults, residuals
-from stochalm.bench._stopwatch import Stopwatch
-from stochalm.bench._warm_up import warm_up
+from stochalm.bench._stopwatch import Stopwatch, warm_up
 from stochalm.errors import InputError
 from stochalm.methods import DEFAULT_GAPS
 from stochalm.parallel import launched_world
@@ -98,7 +97,7 @@ class _Worker:
 
     def _build(self, watch: Stopwatch) -> Program:
         gc.collect()
-        self._run["baseline_memory_mb"] = sum(self._of_all_ranks(_memory.start_peak()))
+        self._run["baseline_memory_mb"] = sum(self._of_all_ranks(start_peak()))
         self._enter("building")
         started = watch.now()
         build = reader_of(self._job.paths, self._job.settings)
@@ -125,7 +124,7 @@ class _Worker:
         )  # fmt: skip
         self._run |= {
             "solve_seconds": max(self._of_all_ranks(watch.now() - started)),
-            "peak_memory_mb": sum(self._of_all_ranks(_memory.peak_mb())),
+            "peak_memory_mb": sum(self._of_all_ranks(peak_mb())),
             "status": result.status,
             "fallback": is_fallback(asked, result),
             "objective": _finite(result.objective),
@@ -140,13 +139,13 @@ class _Worker:
         return result
 
     def _check(self, program: Program, result: Result) -> None:
-        outcome = solution_of(result).outcome
+        compiled, outcome = problem_of(program).compiled, solution_of(result).outcome
         if outcome.x is None or outcome.objective is None:
             return
-        if problem_of(program).compiled.nonlinear or problem_of(program).compiled.has_convex_rows:
+        if compiled.nonlinear or compiled.has_convex_rows:
             self._run["notes"].append("The program is nonlinear, so it has no residuals here.")
             return
-        found = residuals(problem_of(program).compiled, outcome.x, outcome.y, outcome.objective)
+        found = residuals(compiled, outcome.x, outcome.y, outcome.objective)
         # The bound of ph is Lagrangian, so its duals need prove nothing.
         duals_prove = result.status == "optimal" and result.method != "ph"
         gap = self._job.settings.gap or DEFAULT_GAPS[result.method]

@@ -6,13 +6,15 @@ import re
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from json import dumps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from stochalm.base import quoted
+from stochalm import bench as benchmarks
+from stochalm.base import launcher, printable, quoted
 from stochalm.cli._options import (
     METHODS,
     SOLVERS,
@@ -27,9 +29,6 @@ from stochalm.cli._options import (
 )
 from stochalm.cli._status import BAD_INPUT, INTERRUPTED, NOT_OPTIMAL
 from stochalm.errors import InputError
-
-if TYPE_CHECKING:
-    from stochalm.bench import Benchmark, Contender, Task
 
 BENCH_EXAMPLES = """\b
 Examples:
@@ -97,89 +96,78 @@ def bench(
 ) -> None:
     """Time methods, solvers and rank counts side by side."""
     _require_fit_process()
-    from stochalm.bench import (
-        CSV,
-        JSON,
-        PROFILE,
-        Benchmark,
-        Settings,
-        all_is_well,
-        claimed,
-        continued,
-        enrolled,
-        hardware,
-        json_text,
-        judge,
-        problems_of,
-        report,
-        save,
-        tasks_left,
-        versions,
-        write_profile,
-    )
     from stochalm.cli._output import console, print_notes
 
     if not 0 < time_limit < math.inf:
         raise InputError(f"--time-limit: {time_limit:g} is no limit; give seconds above 0")
     if gap is not None and not 0 < gap < 1:
         raise InputError(f"--gap: {gap:g} is not a fraction above 0; give one such as 1e-6")
-    shared = Settings(
+    shared = benchmarks.Settings(
         time_limit=time_limit, memory_limit_mb=_megabytes(memory_limit), gap=gap, seed=seed,
         branching=parsed_branching(branching), sample=sample, set=_as_toml(settings or []),
     )  # fmt: skip
     contenders = _contenders(_listed(methods), _listed(solvers), _listed(ranks))
-    problems = problems_of(paths, shared)
-    benchmark = Benchmark(versions=versions(), hardware=hardware(), settings=shared)
+    problems = benchmarks.problems_of(paths, shared)
+    benchmark = benchmarks.Benchmark(
+        versions=benchmarks.versions(), hardware=benchmarks.hardware(), settings=shared
+    )
 
     with ExitStack() as stack:
         if out is not None:
-            stack.enter_context(claimed(out))
-            benchmark = continued(benchmark, out)
-        problems = enrolled(benchmark, problems)
-        tasks = tasks_left(benchmark, problems, contenders, repeat)
+            stack.enter_context(benchmarks.claimed(out))
+            benchmark = benchmarks.continued(benchmark, out)
+        problems = benchmarks.enrolled(benchmark, problems)
+        tasks = benchmarks.tasks_left(benchmark, problems, contenders, repeat)
         if kept := len(problems) * len(contenders) * repeat - len(tasks):
             print_notes([f"{out} already has {kept} of the {kept + len(tasks)} runs."])
-        judge(benchmark)
+        benchmarks.judge(benchmark)
         if out is not None:
-            save(benchmark, out)
+            benchmarks.save(benchmark, out)
         is_whole = _performed(benchmark, tasks, out)
         if out is not None:
-            save(benchmark, out)
-            write_profile(benchmark, out / PROFILE)
+            benchmarks.save(benchmark, out)
+            benchmarks.write_profile(benchmark, out / benchmarks.PROFILE)
 
     if json:
-        typer.echo(json_text(benchmark))
+        typer.echo(benchmarks.json_text(benchmark))
     else:
-        console().print(report(benchmark))
+        console().print(benchmarks.report(benchmark))
     if not is_whole:
         remedy = "The same command continues." if out else "With --out it could have continued."
         print_notes([f"Stopped. {remedy}"])
         raise typer.Exit(INTERRUPTED)
     if out is not None:
-        print_notes([f"Wrote {JSON}, {CSV} and {PROFILE} in {out}."])
+        print_notes(
+            [f"Wrote {benchmarks.JSON}, {benchmarks.CSV} and {benchmarks.PROFILE} in {out}."]
+        )
     names = {problem.name for problem in problems}
     asked = [run for run in benchmark.runs if run.problem in names and run.contender in contenders]
     if any(run.status == "unreadable" for run in asked):
         raise typer.Exit(BAD_INPUT)
-    if not all_is_well(asked):
+    if not benchmarks.all_is_well(asked):
         raise typer.Exit(NOT_OPTIMAL)
 
 
-def _performed(benchmark: "Benchmark", tasks: list["Task"], out: Path | None) -> bool:
+def _performed(
+    benchmark: "benchmarks.Benchmark", tasks: list["benchmarks.Task"], out: Path | None
+) -> bool:
     """Do the runs, and say whether they were all done or the user stopped them."""
-    from stochalm.base import printable
-    from stochalm.bench import perform, standing
     from stochalm.cli._output import console
     from stochalm.report import ProgressDisplay
+
+    def step(title: str, phase: str) -> None:
+        live.step(f"{title}: {phase}")
 
     log = console(stderr=True)
     try:
         with _stopping_as_by_ctrl_c(), ProgressDisplay(log if log.is_interactive else None) as live:
             for number, task in enumerate(tasks, 1):
                 title = f"[{number}/{len(tasks)}] {task.problem.name}, {task.contender.name}"
-                run = perform(benchmark, task, out, lambda phase: live.step(f"{title}: {phase}"))  # noqa: B023
+                run = benchmarks.perform(benchmark, task, out, partial(step, title))
                 seconds = "" if run.solve_seconds is None else f", {run.solve_seconds:.3f} s"
-                log.print(printable(f"{title}: {standing(run)}{seconds}"), soft_wrap=True)
+                log.print(
+                    printable(f"{title}: {benchmarks.standing(run)}{seconds}"), soft_wrap=True
+                )
     except KeyboardInterrupt:
         return False
     return True
@@ -222,24 +210,21 @@ def _listed(values: list[str] | None) -> list[str]:
     return [word.strip() for value in values or [] for word in value.split(",") if word.strip()]
 
 
-def _contenders(methods: list[str], solvers: list[str], ranks: list[str]) -> list["Contender"]:
-    from stochalm.base import launcher
-    from stochalm.bench import contenders
-
+def _contenders(
+    methods: list[str], solvers: list[str], ranks: list[str]
+) -> list["benchmarks.Contender"]:
     for text in ranks:
         if not re.fullmatch(r"0*[1-9][0-9]{0,5}", text):
             raise InputError(f"--ranks: {quoted(text)} is no number of ranks; write it like 1,2,4")
-    found = contenders(methods, solvers, [int(text) for text in ranks])
+    found = benchmarks.contenders(methods, solvers, [int(text) for text in ranks])
     if any(contender.ranks > 1 for contender in found):
         launcher()
     return found
 
 
 def _megabytes(size: str | None) -> int:
-    from stochalm.bench import usable_mb
-
     if size is None:
-        return int(_SHARE_OF_MEMORY * usable_mb())
+        return int(_SHARE_OF_MEMORY * benchmarks.usable_mb())
     found = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) *([mgt])(?:i?b)?", size.strip().lower())
     if not found or not float(found[1]):
         raise InputError(

@@ -75,13 +75,13 @@ def _versions() -> _Finding:
 
 
 def _solvers() -> _Finding:
-    from stochalm.bench import _stock
+    from stochalm.bench import stock_rule
     from stochalm.methods.extensive import BACK_ENDS
     from stochalm.program import Program
     from stochalm.trees import Tree
 
     # The cheapest plan buys each node's demand there: 1 + (2 + 4) / 2.
-    program = Program(Tree([-1, 0, 0], data={"demand": [1.0, 2.0, 4.0]}), _stock)
+    program = Program(Tree([-1, 0, 0], data={"demand": [1.0, 2.0, 4.0]}), stock_rule)
     working, broken = list[str](), list[str]()
     for name in BACK_ENDS:
         result = program.solve("ef", solver=name)

@@ -1,28 +1,23 @@
 """``stochalm evaluate``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from stochalm.cli._input import open_input
+from stochalm.base import quoted
 from stochalm.cli._options import (
-    Branching,
+    Changes,
     FindingsFolder,
-    Gap,
-    Input,
-    InputSeed,
     Json,
-    Method,
-    OtherTree,
-    Ranks,
-    Sample,
-    Settings,
-    Solver,
+    Paths,
+    Solving,
     parsed_branching,
     parsed_settings,
+    with_groups,
 )
 from stochalm.cli._status import NOT_OPTIMAL
+from stochalm.errors import InputError
 
 EVALUATE_EXAMPLES = """\b
 Examples:
@@ -36,8 +31,10 @@ Exit status: 0 optimal; 1 the program, or one of the sweep's, was not; 2 bad inp
 """
 
 
+@with_groups
 def evaluate(
-    paths: Input,
+    paths: Paths,
+    *,
     vss_stages: Annotated[
         int,
         typer.Option(metavar="N", min=1, help="Follow the expected-value plan for N stages."),
@@ -72,57 +69,55 @@ def evaluate(
         str | None,
         typer.Option(metavar="NAME", help="Trace the sweep's frontier of this, at the leaves."),
     ] = None,
-    method: Method = None,
-    solver: Solver = None,
-    ranks: Ranks = None,
-    gap: Gap = None,
+    solving: Solving,
     time_limit: Annotated[
         float | None, typer.Option(metavar="S", help="Stop each solve after this many seconds.")
     ] = None,
     out: FindingsFolder = None,
     json: Json = False,
-    tree: OtherTree = None,
-    branching: Branching = None,
-    sample: Sample = None,
-    seed: InputSeed = None,
-    settings: Settings = None,
+    changes: Changes,
 ) -> None:
     """Show what a solution is worth, how stable it is, or why there is none."""
     from stochalm.cli._ranks import failing_together, world_of
 
-    overrides, counts = parsed_settings(settings or []), parsed_branching(branching)
-    world = world_of(ranks)
+    world = world_of(solving.ranks)
 
-    from stochalm.cli import _evaluation as sections
-    from stochalm.cli._findings import FindingsOutput
+    from stochalm.cli import _output
     from stochalm.cli._interrupt import interruptible
-    from stochalm.cli._output import console, print_notes, relay_warnings, speaks, stdout_reserved
-    from stochalm.cli._rolling import rolling_test
-    from stochalm.report import ProgressDisplay
+    from stochalm.cli._saving import FindingsOutput
+    from stochalm.studies import Evaluation, is_optimal
 
-    options = {"method": method, "solver": solver, "gap": gap, "time_limit": time_limit}
-    display = ProgressDisplay(console(stderr=True) if speaks() else None)
+    given, display = changes.of(paths), _output.progress_display()
     with failing_together(world):
-        with stdout_reserved(), display, interruptible(display.close):
-            opened = open_input(
-                paths, options=options, overrides=overrides, tree=tree, branching=counts,
-                seed=seed, sample=sample, step=display.step,
-            )  # fmt: skip
-            case = sections.Case(opened, paths, overrides, sample, world, display)
-            # Each checks its options now, and gives the work to do once the program is solved.
-            asked = [
-                sections.value(case, vss_stages),
-                sections.stability(case, replications, confidence, test_branching, test_sample),
-                rolling_test(case, rolling, rolling_paths, rolling_branching, confidence),
-                sections.sweep(case, sweep, outcome),
-            ]
-            output = FindingsOutput(paths, out=out, json=json, tree=tree) if speaks() else None
-            relay_warnings(world)
-            findings = sections.evaluated(case, asked)
-            relay_warnings(world)
+        with _output.stdout_reserved(), display, interruptible(display.close):
+            opened = given.open(solving.options(time_limit=time_limit), display, world)
+            evaluation = Evaluation(opened, vss_stages)
+            shape = parsed_branching(test_branching, "--test-branching")
+            evaluation.add_stability(replications, confidence, shape, test_sample)
+            shape = parsed_branching(rolling_branching, "--rolling-branching")
+            evaluation.add_rolling(rolling, rolling_paths, shape, confidence)
+            if sweep is not None:
+                evaluation.add_sweep(*_parsed_sweep(sweep), outcome)
+            elif outcome is not None:
+                raise InputError("--outcome is for the frontier of --sweep KEY=[A,B,...]; add that")
+            output = FindingsOutput(paths, given.tree, out, json) if _output.speaks() else None
+            _output.relay_warnings(world)
+            findings = evaluation.run()
+            _output.relay_warnings(world)
         if output:
-            output.deliver(findings, seed=opened.seed, further=findings.figures)
-            if not (json or any(asked[1:])) and sections.is_optimal(findings):
-                print_notes([sections.further_tests(case)])
-    if not sections.is_optimal(findings):
+            output.deliver(findings, seed=opened.source.seed, further=findings.figures)
+            if not json and is_optimal(findings):
+                _output.print_notes(evaluation.advice())
+    if not is_optimal(findings):
         raise typer.Exit(NOT_OPTIMAL)
+
+
+def _parsed_sweep(setting: str) -> tuple[str, list[Any]]:
+    key, _, listed = (part.strip() for part in setting.partition("="))
+    values = key and listed.startswith("[") and parsed_settings([setting], "--sweep")[key]
+    if not values:
+        raise InputError(
+            f"--sweep: {quoted(setting)} is not a key with a list of values; write it like "
+            "'risk_aversion=[1, 2, 4]'"
+        )
+    return key, values

@@ -39,7 +39,8 @@ class Interruption:
         SIGNALLED.clear()
         self._tell(_watchdog.FINISHING)
 
-    def _on_signal(self, *_: object) -> None:
+    def on_signal(self, *_: object) -> None:
+        """The handler of the signals."""
         was_asked, self.is_asked = self.is_asked, True
         if not (self._is_solving or was_asked):
             raise KeyboardInterrupt
@@ -82,7 +83,7 @@ def interruptible(clean_up: Callable[[], None]) -> Iterator[Interruption]:
     # Python writes each signal's number there at once, even while compiled code runs.
     wakeup = signal.set_wakeup_fd(ours.fileno(), warn_on_full_buffer=False)
     handlers = {
-        number: signal.signal(number, interruption._on_signal)
+        number: signal.signal(number, interruption.on_signal)
         for number in _watchdog.SIGNALS
         if signal.getsignal(number) != signal.SIG_IGN  # as a shell sets for a background job
     }

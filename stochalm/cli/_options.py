@@ -1,20 +1,26 @@
 """Options that several commands share, and how their text is read."""
 
+import inspect
 import re
 import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from stochalm.base import quoted
 from stochalm.errors import InputError
 
+if TYPE_CHECKING:
+    from stochalm.studies import Input
+
 # For shell completion, which cannot wait for the solvers to be imported.
 METHODS = ("auto", "ef", "ph", "tree")
 SOLVERS = ("highs", "highs-simplex", "highs-ipx", "highs-hipo", "piqp")
 
-Input = Annotated[
+Paths = Annotated[
     list[Path],
     typer.Argument(
         metavar="INPUT",
@@ -22,32 +28,10 @@ Input = Annotated[
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-Method = Annotated[
-    str | None,
-    typer.Option(
-        metavar="M",
-        help="auto, ef (extensive form), ph (progressive hedging) or tree (interior point).",
-        autocompletion=lambda: METHODS,
-    ),
-]
-Solver = Annotated[
-    str | None,
-    typer.Option(
-        metavar="S",
-        help="highs, highs-simplex, highs-ipx, highs-hipo, piqp, or one that Pyomo knows.",
-        autocompletion=lambda: SOLVERS,
-    ),
-]
-Ranks = Annotated[
-    int | None, typer.Option(metavar="N", min=1, help="Start this many MPI processes.")
-]
 Gap = Annotated[float | None, typer.Option(metavar="G", help="The relative gap at which to stop.")]
 Branching = Annotated[
     str | None,
     typer.Option(metavar="100-5-5-2-2", help="Children at each stage, in place of the recipe's."),
-]
-OtherTree = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="A table or recipe in place of the study's.")
 ]
 FindingsFolder = Annotated[
     Path | None,
@@ -57,9 +41,6 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a parameter. May be repeated."),
 ]
-Seed = Annotated[
-    int | None, typer.Option(metavar="N", min=0, help="A seed in place of the recipe's.")
-]
 InputSeed = Annotated[
     int | None,
     typer.Option(metavar="N", min=0, help="A seed in place of the recipe's, or for --sample."),
@@ -67,6 +48,77 @@ InputSeed = Annotated[
 Sample = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Draw N scenarios from an SMPS problem.")
 ]
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The options that change an INPUT."""
+
+    tree: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table or recipe in place of the study's.")
+    ] = None
+    branching: Branching = None
+    sample: Sample = None
+    seed: InputSeed = None
+    settings: Settings = None
+
+    def of(self, paths: list[Path]) -> "Input":
+        """The input with these changes."""
+        from stochalm.studies import Input
+
+        overrides, counts = parsed_settings(self.settings or []), parsed_branching(self.branching)
+        return Input(paths, overrides, self.tree, counts, self.seed, self.sample)
+
+
+@dataclass(frozen=True)
+class Solving:
+    """The options that say how to solve."""
+
+    method: Annotated[
+        str | None,
+        typer.Option(
+            metavar="M",
+            help="auto, ef (extensive form), ph (progressive hedging) or tree (interior point).",
+            autocompletion=lambda: METHODS,
+        ),
+    ] = None
+    solver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="S",
+            help="highs, highs-simplex, highs-ipx, highs-hipo, piqp, or one that Pyomo knows.",
+            autocompletion=lambda: SOLVERS,
+        ),
+    ] = None
+    ranks: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Start this many MPI processes.")
+    ] = None
+    gap: Gap = None
+
+    def options(self, **further: Any) -> dict[str, Any]:
+        """These and further ones as arguments of ``Program.solve``, with None if not given."""
+        return {"method": self.method, "solver": self.solver, "gap": self.gap, **further}
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """The command for Typer, with each group of options among its arguments spelt out."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: inspect.signature(one.annotation).parameters
+        for name, one in own.items()
+        if one.annotation in (Changes, Solving)
+    }
+
+    def ungrouped(**given: Any) -> None:
+        for name, options in groups.items():
+            given[name] = own[name].annotation(**{key: given.pop(key) for key in options})
+        command(**given)
+
+    flat = [one for name in own for one in groups.get(name, {name: own[name]}).values()]
+    signature = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])
+    ungrouped.__name__, ungrouped.__doc__ = command.__name__, command.__doc__
+    vars(ungrouped)["__signature__"] = signature
+    return ungrouped
 
 
 def parsed_branching(text: str | None, flag: str = "--branching") -> list[int] | None:

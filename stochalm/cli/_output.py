@@ -18,6 +18,7 @@ from rich.text import Text
 
 import stochalm
 from stochalm.base import printable
+from stochalm.report import ProgressDisplay
 
 _PACKAGE = Path(stochalm.__file__).parent
 _STDOUT, _STDERR = 1, 2
@@ -48,6 +49,11 @@ def console(*, stderr: bool = False) -> Console:
         stream.reconfigure(errors="backslashreplace")
     width = None if stream.isatty() else 100
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+
+
+def progress_display() -> ProgressDisplay:
+    """One for standard error, which shows nothing on ranks above 0."""
+    return ProgressDisplay(console(stderr=True) if speaks() else None)
 
 
 def print_error(message: str) -> None:

@@ -1,129 +1,129 @@
-"""``stochalm solve --out``: the result, and what it takes to repeat the run."""
+"""``--out``: a result or findings, and what it takes to repeat the run."""
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+import hashlib
+import os
+import shlex
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stochalm.base import counted
-from stochalm.cli._provenance import Provenance
+import typer
+
+from stochalm import bench, report
+from stochalm.cli._output import console, notes_for_summary, warnings_so_far
 from stochalm.errors import InputError
-from stochalm.formats.results import (
-    KINDS,
-    ReportOptions,
-    check_folder,
-    component_names,
-    numeric_columns,
-    write_result,
-)
+from stochalm.formats import results
+from stochalm.formats.tables import read_bytes
+from stochalm.formats.trees import is_recipe
 from stochalm.parallel import RankGroup
-from stochalm.program import problem_of
-from stochalm.report import plain
+from stochalm.studies import input_files
 from stochalm.trees import part_of
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from stochalm.cli._input import OpenedInput
+    from stochalm.findings import Findings
     from stochalm.program import Progress
     from stochalm.result import Result
-    from stochalm.trees import Tree
+    from stochalm.studies import OpenedInput
+
+
+class _Provenance:
+    """The command, files and versions of a run. ``tree`` is the file that ``--tree`` names."""
+
+    def __init__(self, inputs: Sequence[Path], tree: Path | None) -> None:
+        files = input_files(inputs)
+        if tree:
+            files += input_files([tree]) if is_recipe(tree) else [tree]
+        self._digests = {
+            os.path.relpath(file): hashlib.sha256(read_bytes(file)).hexdigest() for file in files
+        }
+        self.files = list(map(Path, self._digests))  # the input first, and then all that it names
+
+    def record(self, notes: Sequence[str], seed: int | None, **of_input: Any) -> dict[str, Any]:
+        """The keys of a summary.json. Its warnings are those that are not among the ``notes``."""
+        files = [{"path": path, "sha256": digest} for path, digest in self._digests.items()]
+        return {
+            "warnings": [warning for warning in warnings_so_far() if warning not in notes],
+            "versions": bench.versions(),
+            "seed": seed,
+            "input": {"arguments": sys.argv[1:], **of_input, "files": files},
+        }
+
+    def facts(self, seed: int | None) -> list[tuple[str, str]]:
+        """The same for a report."""
+        return [
+            ("Command", shlex.join(["stochalm", *sys.argv[1:]])),
+            ("Files", ", ".join(self._digests)),
+            *([] if seed is None else [("Seed", str(seed))]),
+        ]
 
 
 class ResultFolder:
     """Make one before the solve, so that a bad folder costs none and the inputs are as read."""
 
-    def __init__(
-        self, path: Path, opened: OpenedInput, inputs: Sequence[Path], tree: Path | None, world: Any
-    ) -> None:
-        self._path, self._opened, self._world = path, opened, world
-        ranks = RankGroup(world)
-        with ranks.together():
-            self._provenance = ranks.broadcast(lambda: Provenance(inputs, tree))
-            _check_roles(opened, ranks)
-        check_folder(path, self._provenance.files, world)
+    def __init__(self, path: Path, opened: OpenedInput) -> None:
+        self._path, self._opened, given = path, opened, opened.given
+        with (ranks := RankGroup(opened.world)).together():
+            self._provenance = ranks.broadcast(lambda: _Provenance(given.paths, given.tree))
+            opened.check_roles()
+        results.check_folder(path, self._provenance.files, opened.world)
 
     def save(
-        self,
-        result: Result,
-        record: Mapping[str, Any],
-        notes: list[str],
-        progress: Sequence[Progress],
+        self, result: Result, record: dict[str, Any], notes: list[str], progress: list[Progress]
     ) -> Exception | None:
         """Write the result, and add to the notes what was left out.
 
         A failure is returned, since the result should still be printed.
         """
-        opened = self._opened
+        opened, provenance, seed = self._opened, self._provenance, self._opened.source.seed
         summary = {**record, "sense": opened.program.sense, "notes": notes}
-        summary |= self._provenance.record(notes, opened.seed, options=opened.options)
-        page, failure, ranks = None, None, RankGroup(self._world)
+        summary |= provenance.record(notes, seed, options=opened.options)
+        page, failure, ranks = None, None, RankGroup(opened.world)
         try:
             with ranks.together():
                 if part_of(result.tree) or ranks.rank == 0:
-                    page = self._page(result, notes, summary["warnings"], progress)
+                    setting = report.Setting.of_input(
+                        opened, provenance.files[0].name, provenance.facts(seed),
+                        progress=progress, notes=notes, warnings=summary["warnings"],
+                    )  # fmt: skip
+                    page = report.result_page(result, setting)
         except Exception as error:  # a long solve's values must outlive a fault in its report
             failure = error
         try:
-            notes += write_result(result, plain(summary), self._path, self._world, page)
+            summary = report.plain(summary)
+            notes += results.write_result(result, summary, self._path, opened.world, page)
         except InputError as error:
             return error
         return failure
 
-    def _page(
-        self, result: Result, notes: list[str], warnings: list[str], progress: Sequence[Progress]
-    ) -> str | None:
-        from stochalm.report import Setting, result_page
 
-        study, program = self._opened.study, self._opened.program
-        options = study._keys.report if study else ReportOptions()
-        inputs = [
-            *self._provenance.facts(self._opened.seed),
-            ("Program", f"{counted(program.rows, 'row')}, {counted(program.columns, 'column')}"),
-            *_parameters(study._keys.parameters if study else {}),
-        ]
-        setting = Setting(
-            title=options.title or f"Report on {self._provenance.files[0].name}",
-            model=study and study._model,
-            roles=options,
-            progress=progress,
-            notes=notes,
-            warnings=warnings,
-            inputs=inputs,
-            moment_errors=self._moment_errors,
-        )
-        return result_page(result, setting)
+class FindingsOutput:
+    """Prints findings, and saves them too. Make one before computing, on the first rank alone."""
 
-    def _moment_errors(self, whole: Tree) -> pd.DataFrame | None:
-        source = self._opened.source
-        if not (source and source.recipe):
-            return None
-        return source.recipe.moment_errors(whole if part_of(source.tree) else source.tree)
+    def __init__(
+        self, inputs: Sequence[Path], tree: Path | None, out: Path | None, json: bool
+    ) -> None:
+        self._out, self._json = out, json
+        if out:
+            self._provenance = _Provenance(inputs, tree)
+            results.check_findings_folder(out, self._provenance.files)
 
-
-def _check_roles(opened: OpenedInput, ranks: RankGroup) -> None:
-    if opened.study and (roles := opened.study._keys.report).given():
-        compiled = problem_of(opened.program).compiled
-        variables, expressions, rows = (component_names(compiled, kind, ranks) for kind in KINDS)
-        with opened.study._locating("report"):
-            roles.check([*variables, *expressions, *numeric_columns(compiled.tree)], rows)
-
-
-def _parameters(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    """A line for each, and for each entry of a table that holds more than single values."""
-    for key, value in table.items():
-        if isinstance(value, dict) and any(isinstance(v, dict | list) for v in value.values()):
-            yield from _parameters(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, textwrap.shorten(_in_words(value), 600, placeholder=" …")
-
-
-def _in_words(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} = {_in_words(entry)}" for key, entry in value.items())
-    if isinstance(value, list):
-        is_nested = any(isinstance(entry, dict | list) for entry in value)
-        return f"[{('; ' if is_nested else ', ').join(map(_in_words, value))}]"
-    return str(value)
+    def deliver(
+        self, findings: Findings, *, seed: int | None, further: Mapping[str, Any] | None = None
+    ) -> None:
+        """Save and print, with ``further`` keys in the JSON. If saving fails, it still prints."""
+        record = {**report.findings_record(findings), **(further or {})}
+        try:
+            if self._out:
+                summary = record | self._provenance.record(findings.notes, seed)
+                facts = self._provenance.facts(seed)
+                page = report.findings_page(findings, summary["warnings"], facts)
+                results.write_findings(report.plain(summary), page, self._out)
+        finally:
+            if self._json:
+                typer.echo(report.strict_json(record))
+            else:
+                notes = notes_for_summary(findings.notes)
+                console().print(report.findings_summary(findings, notes, console().width))

@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+import importlib.util
+import sys
 
 
 def start_lightly() -> None:
@@ -10,9 +12,10 @@ def start_lightly() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
-    # Once SciPy is imported, Pyomo imports scipy.stats too, which takes a second. Without this
-    # hook it does so when it first needs SciPy itself.
-    from pyomo.common import dependencies
+    # Pyomo loads scipy.stats, which takes a second, if SciPy is imported before it or looked up
+    # after it. So SciPy is looked up before and run after. Pyomo loads the rest if it needs it.
+    if "scipy" not in sys.modules and (spec := importlib.util.find_spec("scipy")) and spec.loader:
+        import pyomo.common.dependencies  # noqa: F401
 
-    finder = getattr(dependencies, "DeferredImportCallbackFinder", None)
-    getattr(finder, "_callbacks", {}).pop("scipy", None)
+        sys.modules["scipy"] = scipy = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(scipy)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from stochalm.cli._options import Branching, Json, Seed, parsed_branching
+from stochalm.cli._options import Branching, Json, parsed_branching
 from stochalm.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +30,9 @@ def tree(
     ] = None,
     json: Json = False,
     branching: Branching = None,
-    seed: Seed = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="A seed in place of the recipe's.")
+    ] = None,
     distance_to: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Measure the nested distance to this tree.")
     ] = None,
@@ -57,9 +59,9 @@ def tree(
 ) -> None:
     """Build or read a tree, check it and describe it."""
     from stochalm.cli._interrupt import interruptible
-    from stochalm.cli._output import console, speaks
+    from stochalm.cli._output import console, progress_display, speaks
     from stochalm.formats.trees import write_tree
-    from stochalm.report import ProgressDisplay, strict_json, tree_record, tree_summary
+    from stochalm.report import strict_json, tree_record, tree_summary
 
     counts = parsed_branching(branching)
     options = _table_options(decimal=decimal, encoding=encoding, sheet=sheet, percent=percent)
@@ -70,7 +72,7 @@ def tree(
     if not speaks():
         return
 
-    with ProgressDisplay(console(stderr=True)) as display:
+    with progress_display() as display:
         with interruptible(display.close):
             display.step("Preparing the tree")
             built, recipe = _read(path, options, counts, seed)

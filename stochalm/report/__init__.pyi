@@ -1,6 +1,10 @@
-from ._findings import findings_record as findings_record, findings_summary as findings_summary
 from ._html import findings_page as findings_page
-from ._json import plain as plain, result_record as result_record, strict_json as strict_json
+from ._json import (
+    findings_record as findings_record,
+    plain as plain,
+    result_record as result_record,
+    strict_json as strict_json,
+)
 from ._progress import ProgressDisplay as ProgressDisplay
 from ._result_page import Setting as Setting, result_page as result_page
 from ._result_plots import (
@@ -12,7 +16,7 @@ from ._result_plots import (
     plot_shortfall as plot_shortfall,
     plot_wealth as plot_wealth,
 )
-from ._terminal import summary as summary
+from ._terminal import findings_summary as findings_summary, summary as summary
 from ._tree_plots import plot_fan as plot_fan, plot_tree as plot_tree, tree_figure as tree_figure
 from ._tree_summary import tree_record as tree_record, tree_summary as tree_summary
 from ._writing import write_report as write_report

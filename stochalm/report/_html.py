@@ -16,9 +16,8 @@ from stochalm import __version__
 from stochalm.base import printable
 from stochalm.findings import Chart, Findings
 from stochalm.report._drawing import draw, inline_svg
-from stochalm.report._findings import figure_texts
 from stochalm.report._json import index_name
-from stochalm.report._terminal import _cells
+from stochalm.report._terminal import _cells, figure_texts
 
 if TYPE_CHECKING:
     import pandas as pd

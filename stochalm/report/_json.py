@@ -1,4 +1,4 @@
-"""A result as one object of strict JSON."""
+"""A result or findings as one object of strict JSON."""
 
 from __future__ import annotations
 
@@ -14,6 +14,9 @@ import numpy as np
 from stochalm.trees import part_of
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from stochalm.findings import Findings
     from stochalm.program import Program
     from stochalm.result import Result
 
@@ -41,6 +44,25 @@ def result_record(program: Program, result: Result, tree_seconds: float) -> dict
             "solve": result.seconds["solve"],
         },
         "root": result.root if result.has_solution else None,
+    }
+
+
+def findings_record(findings: Findings) -> dict[str, Any]:
+    """What ``stochalm run --json`` prints. It holds nothing but JSON's own types."""
+    return {
+        "title": findings.title,
+        "figures": {key: plain(value) for key, value in findings.figures.items()},
+        "tables": {title: _table_record(frame) for title, frame in findings.tables.items()},
+        "notes": list(findings.notes),
+    }
+
+
+def _table_record(frame: pd.DataFrame) -> dict[str, Any]:
+    return {
+        "index_names": plain(tuple(frame.index.names)),
+        "index": plain(tuple(frame.index)),
+        "columns": plain(tuple(frame.columns)),
+        "data": plain(tuple(frame.astype(object).to_numpy())),
     }
 
 

@@ -4,22 +4,17 @@ A figure at a stage is over the nodes there that have a value. Where ranks hold 
 make the same calls, and no rank gathers the others' nodes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from stochalm.formats.results import TIGHT, Component, components, merged, numeric_columns
+from stochalm.formats.results import numeric_columns
 from stochalm.parallel import ranks_of
 from stochalm.report._json import index_name
+from stochalm.result import TIGHT, Component, Result, merged, source_of
 from stochalm.trees import part_of, years_since_start
-
-if TYPE_CHECKING:
-    from stochalm.result import Result
 
 # Arrays over the tree's nodes by label, with NaN where a node has no value.
 Columns = dict[str, np.ndarray]
@@ -37,9 +32,10 @@ class Outlook:
         self._weight = self.tree.path_probability.copy()
         if share and self.ranks.rank:
             self._weight[: self.tree.at_stage(share.stage).start] = 0  # the first rank counts them
-        self.variables = components(result, "variables", self.ranks)
-        self.values = merged(self.variables, components(result, "expressions", self.ranks))
-        self.prices = components(result, "duals", self.ranks)
+        self._components = source_of(result).components
+        self.variables = self._components("variables", self.ranks)
+        self.values = merged(self.variables, self._components("expressions", self.ranks))
+        self.prices = self._components("duals", self.ranks)
         self.data = numeric_columns(self.tree)
 
     def columns(self, name: str, only: Hashable = ...) -> dict[Hashable, np.ndarray]:
@@ -97,7 +93,7 @@ class Outlook:
     @cached_property
     def tight(self) -> dict[str, Component]:
         """Where each constraint has no slack. A saved result does not know."""
-        return components(self.result, TIGHT, self.ranks)
+        return self._components(TIGHT, self.ranks)
 
     def price_sums(self, name: str, least: float) -> np.ndarray:
         """This rank's part of the expected 1, price, size of the price, and binding, by key.

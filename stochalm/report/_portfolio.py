@@ -15,7 +15,7 @@ from stochalm.formats.results import Roles
 from stochalm.models import expected_by_quintile
 from stochalm.report._json import index_name
 from stochalm.report._outlook import Columns, Outlook, at_root, entry_name, quantiles_of, total
-from stochalm.result import solution_of
+from stochalm.result import source_of
 
 _FAN = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _MOST_ASSETS, _MOST_PRICES_DRAWN = 14, 12
@@ -281,7 +281,7 @@ def totals_chart(outlook: Outlook) -> Chart | None:
     """The quantiles of the objective's terms, summed along each scenario."""
     if outlook.tree.stages == 1:
         return None
-    ranked = outlook.ranked(outlook.tree.is_leaf, solution_of(outlook.result).running_totals())
+    ranked = outlook.ranked(outlook.tree.is_leaf, source_of(outlook.result).running_totals())
     return _percentiles("The objective's total in a scenario", "total", *ranked)
 
 

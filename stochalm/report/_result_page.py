@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import textwrap
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,21 +15,22 @@ import pandas as pd
 from stochalm.base import as_text, counted, dust_note, listed
 from stochalm.errors import NoSolutionError
 from stochalm.findings import Chart
-from stochalm.formats.results import Roles
+from stochalm.formats.results import ReportOptions, Roles
 from stochalm.report._html import Facts, Page, Section, Table
 from stochalm.report._outlook import GROUPS, Outlook, at_root, entry_name
 from stochalm.report._portfolio import Plan, binds, fan_chart, percentile_chart, totals_chart
 from stochalm.report._result_plots import plot_convergence
-from stochalm.report._tree_section import tree_section
-from stochalm.result import _MOST_NODES_COLLECTED, _WITHOUT_SOLUTION, Result, solution_of
-from stochalm.trees import part_of
+from stochalm.result import MOST_NODES_COLLECTED, WITHOUT_SOLUTION, Result, solution_of, source_of
+from stochalm.trees import Tree, part_of
+from stochalm.trees.check import arbitrage_warning, find_arbitrage, has_asset_returns, returns_key
 
 if TYPE_CHECKING:
     from stochalm.program import Progress
-    from stochalm.trees import Tree
+    from stochalm.studies import OpenedInput
 
 _MOST_LISTED, _MOST_BARS, _MOST_FANS = 20, 15, 3
 _ORDINALS = {"1%": "1st"} | {f"{percent}%": f"{percent}th" for percent in (5, 25, 75, 95, 99)}
+_MOST_NODES_CHECKED, _MOST_COLUMNS = 200_000, 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,22 @@ class Setting:
     warnings: Sequence[str] = ()
     inputs: Sequence[tuple[str, str]] = ()
     moment_errors: Callable[[Tree], pd.DataFrame | None] = lambda tree: None
+
+    @classmethod
+    def of_input(
+        cls, opened: OpenedInput, file: str, facts: Sequence[tuple[str, str]], **known: Any
+    ) -> Setting:
+        """That of a command's input, whose first ``facts`` are given."""
+        study, program, source = opened.study, opened.program, opened.source
+        options = study.keys.report if study else ReportOptions()
+        size = f"{counted(program.rows, 'row')}, {counted(program.columns, 'column')}"
+        inputs = [*facts, ("Program", size), *_parameters(study.keys.parameters if study else {})]
+        if recipe := source.recipe:
+            known["moment_errors"] = lambda whole: recipe.moment_errors(
+                whole if part_of(source.tree) else source.tree
+            )
+        title = options.title or f"Report on {file}"
+        return cls(title=title, model=study and study.model, roles=options, inputs=inputs, **known)
 
 
 def result_page(result: Result, setting: Setting) -> str | None:
@@ -60,7 +79,7 @@ def _page(outlook: Outlook, setting: Setting) -> Page:
     notes = list(result.notes if setting.notes is None else setting.notes)
     headlines, sections = [("Status", str(result.status))], []
     if result.objective is not None:
-        sense = "maximised" if solution_of(result).in_users_sense(1) == -1 else "minimised"
+        sense = "maximised" if source_of(result).sign < 0 else "minimised"
         headlines.append((f"Objective, {sense}", as_text(result.objective)))
     if result.has_solution:
         plan = Plan(outlook, model, setting.roles)
@@ -75,7 +94,7 @@ def _page(outlook: Outlook, setting: Setting) -> Page:
             Section("The model's own figures", [] if part_of(tree) else list(_own(model, result))),
         ]
     sections += [
-        tree_section(outlook, None if part_of(tree) else setting.moment_errors(tree)),
+        _tree_section(outlook, None if part_of(tree) else setting.moment_errors(tree)),
         Section("The solve", _present(_solve(result, setting.progress, notes))),
         Section("Inputs", [Facts(setting.inputs)] if setting.inputs else []),
     ]
@@ -100,14 +119,14 @@ def _present(blocks: Iterator[Any]) -> list[Any]:
 
 def _alerts(result: Result, notes: list[str]) -> Iterator[str]:
     if not result.has_solution:
-        yield f"There is no plan to show, since {_WITHOUT_SOLUTION[result.status]}."
+        yield f"There is no plan to show, since {WITHOUT_SOLUTION[result.status]}."
     elif result.status != "optimal":
         yield "This plan meets every constraint, but it may not be the best, nor its prices right."
     if result.status != "optimal":
         yield from notes
     if part_of(result.tree):
         yield (
-            f"The ranks hold shares of more than {_MOST_NODES_COLLECTED:,} nodes, which were not "
+            f"The ranks hold shares of more than {MOST_NODES_COLLECTED:,} nodes, which were not "
             "gathered. So the model's own figures and the errors in the tree's moments are left "
             f"out, and quantiles come from {GROUPS:,} groups of nodes on each rank."
         )
@@ -259,3 +278,77 @@ def _solve(result: Result, progress: Sequence[Progress], notes: list[str]) -> It
         yield notes
     if sum(bool(step.gap) for step in progress) > 1:
         yield plot_convergence(progress)
+
+
+def _parameters(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """A line for each, and for each entry of a table that holds more than single values."""
+    for key, value in table.items():
+        if isinstance(value, dict) and any(isinstance(v, dict | list) for v in value.values()):
+            yield from _parameters(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, textwrap.shorten(_in_words(value), 600, placeholder=" …")
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {_in_words(entry)}" for key, entry in value.items())
+    if isinstance(value, list):
+        is_nested = any(isinstance(entry, dict | list) for entry in value)
+        return f"[{('; ' if is_nested else ', ').join(map(_in_words, value))}]"
+    return str(value)
+
+
+def _tree_section(outlook: Outlook, moment_errors: pd.DataFrame | None) -> Section:
+    """Where ranks hold shares, all must ask."""
+    tree, shape = outlook.tree, _shape(outlook)
+    blocks: list[Any] = []
+    if has_asset_returns(tree) and (part_of(tree) or len(tree) > _MOST_NODES_CHECKED):
+        found = arbitrage_warning(tree) or "a check of some of the nodes found no arbitrage"
+        blocks.append(f"{found[:1].upper()}{found[1:]}.")
+    elif has_asset_returns(tree):
+        stages = find_arbitrage(tree, key=returns_key(tree))["stage"]
+        shape["with arbitrage"] = np.bincount(stages, minlength=tree.stages)
+        blocks.append(_verdict(tree, len(stages)))
+    blocks.append(Table("Shape", shape))
+    if moment_errors is not None and moment_errors.notna().any(axis=None):
+        errors = moment_errors.dropna(axis=1, how="all").map("{:.1e}".format, na_action="ignore")
+        blocks.append(Table("Largest error in a node's moments", errors))
+    if (data := _first_period(outlook)) is not None:
+        more = f", from the first {_MOST_COLUMNS} of {len(outlook.data):,} columns"
+        blocks.append(Table("Data at stage 1" + more * (len(outlook.data) > _MOST_COLUMNS), data))
+    return Section("The scenario tree", blocks)
+
+
+def _verdict(tree: Tree, count: int) -> str:
+    inner = counted(len(tree) - tree.scenarios, "node")
+    if not count:
+        return f"There is no arbitrage, in {inner} with children."
+    return (
+        f"There is arbitrage at {count:,} of {inner} with children: some portfolio there gains "
+        "without risk. A plan can exploit that, and so look better than it is."
+    )
+
+
+def _shape(outlook: Outlook) -> pd.DataFrame:
+    tree, share = outlook.tree, part_of(outlook.tree)
+    counts = np.array([np.bincount(tree.stage, weights) for weights in (None, tree.is_leaf)])
+    if share and outlook.ranks.rank:
+        counts[:, : share.stage] = 0
+    nodes, leaves = outlook.ranks.allreduce_sum(counts).astype(int)
+    children = np.append(nodes[1:] / (nodes - leaves)[:-1], np.nan)
+    columns = {"years": outlook.years, "nodes": nodes, "leaves": leaves, "children each": children}
+    return pd.DataFrame(columns, pd.RangeIndex(tree.stages, name="stage"))
+
+
+def _first_period(outlook: Outlook) -> pd.DataFrame | None:
+    rows = {}
+    for name, column in islice(outlook.data.items(), _MOST_COLUMNS * (outlook.tree.stages > 1)):
+        chance, (values,) = outlook.ranked(outlook.tree.at_stage(1), column)
+        if len(chance):
+            mean = np.average(values, weights=chance)
+            std = np.sqrt(np.average((values - mean) ** 2, weights=chance))
+            figures = np.array([mean, std, values[0], values[-1]])
+            figures[abs(figures) < 1e-12 * abs(values).max()] = 0  # rounding
+            rows[name] = [f"{x:z,.4g}" if abs(x) < 1e3 else f"{x:,.0f}" for x in figures]
+    columns = ["mean", "standard deviation", "least", "most"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns) if rows else None

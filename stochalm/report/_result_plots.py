@@ -17,7 +17,7 @@ from stochalm.formats.results import Roles
 from stochalm.report._drawing import INCHES, NotebookFigure, draw
 from stochalm.report._outlook import Outlook
 from stochalm.report._portfolio import Plan
-from stochalm.result import Result, solution_of
+from stochalm.result import Result, source_of
 from stochalm.studies import Study
 from stochalm.trees import require_whole
 
@@ -98,7 +98,7 @@ def model_and_roles(model: Any, roles: _Roles) -> tuple[Any, Roles]:
     if not isinstance(roles, Mapping | None):
         raise InputError('roles must be a dict, such as {"wealth": "assets"}')
     if isinstance(model, Study):
-        return model._model, Roles(**model._keys.report.given() | dict(roles or {}))
+        return model.model, Roles(**model.keys.report.given() | dict(roles or {}))
     if model is not None and not hasattr(model, "summary"):
         raise InputError("the model must be a built-in one, a study, or have summary(result)")
     return model, Roles(**roles or {})
@@ -110,7 +110,7 @@ def _chart(
     if not isinstance(result, Result):
         raise InputError(f"this is a {type(result).__name__}; give the result of a solve")
     require_whole(result.tree, "a plot")
-    solution_of(result).x  # noqa: B018 (raises without a solution)
+    source_of(result).require_values()
     chart = make(Plan(Outlook(result), *model_and_roles(model, roles)))
     if chart is None or chart.frame.empty:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The summary of a solve, for a terminal. Users' text is never taken for markup."""
+"""A solve's summary, or findings, for a terminal. Users' text is never taken for markup."""
 
 from __future__ import annotations
 
@@ -13,12 +13,14 @@ from rich.table import Table
 from rich.text import Text
 
 from stochalm.base import as_text, counted, dust_note, printable
-from stochalm.report._json import index_name
+from stochalm.findings import Findings
+from stochalm.report._json import index_name, plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROOT_VALUES = 40
+_MOST_ROWS = 60
 
 
 def summary(
@@ -139,3 +141,27 @@ def _table_parts(
             table.add_row(*(Text(printable(cell)) for cell in row))
         parts += [table] if group is groups[0] else [Text(), table]
     return parts
+
+
+def figure_texts(findings: Findings) -> list[tuple[str, str]]:
+    """Each figure's name and value, as people read them."""
+    return [
+        (printable(key.replace("_", " ")), printable(as_text(plain(value))))
+        for key, value in findings.figures.items()
+    ]
+
+
+def findings_summary(findings: Findings, notes: Sequence[str], width: int) -> Group:
+    """The title and figures, the tables, and then these notes."""
+    figures = Table.grid(padding=(0, 2))
+    figures.add_column(overflow="fold")
+    figures.add_column(overflow="fold")
+    for name, value in figure_texts(findings):
+        figures.add_row(Text(name), Text(value))
+    parts: list[RenderableType] = [Text(printable(findings.title), "bold"), figures]
+    for title, frame in findings.tables.items():
+        parts += frame_parts(title, frame.head(_MOST_ROWS), width)
+        if len(frame) > _MOST_ROWS:
+            more = counted(len(frame) - _MOST_ROWS, "more row")
+            parts.append(Text(f"and {more}, which --json and --out give", "dim"))
+    return Group(*parts, *(Text(f"\n{printable(note)}") for note in notes))

@@ -52,7 +52,7 @@ def write_report(
         _write(findings_page(replace(result, title=title or result.title)), path)
         return
     if isinstance(model, Study):
-        title = title or model._keys.report.title or f"Report on {model.path.name}"
+        title = title or model.keys.report.title or f"Report on {model.path.name}"
     model, checked = model_and_roles(model, roles)
     title = title or f"Report on {'a program' if model is None else type(model).__name__}"
     share = part_of(result.tree)

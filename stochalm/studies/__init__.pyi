@@ -3,17 +3,13 @@ from ._bundled import (
     command_for as command_for,
     copy_study as copy_study,
 )
-from ._file import (
-    OverrideError as OverrideError,
-    SolveOptions as SolveOptions,
-    risk_overrides as risk_overrides,
-)
-from ._input_files import input_files as input_files
-from ._risk import risk_terms as risk_terms, with_terms as with_terms
+from ._evaluation import Evaluation as Evaluation, is_optimal as is_optimal
+from ._input import Input as Input, OpenedInput as OpenedInput
+from ._input_files import input_files as input_files, is_smps as is_smps
 from ._study import (
-    OwnTree as OwnTree,
     Study as Study,
     read_study as read_study,
+    read_valuation as read_valuation,
     without_tree as without_tree,
 )
-from ._trees import tree_or_recipe as tree_or_recipe, with_lower_case_keys as with_lower_case_keys
+from ._trees import tree_or_recipe as tree_or_recipe

@@ -1,10 +1,12 @@
 """The keys of a study file, with the overrides that change them."""
 
+from __future__ import annotations
+
 import copy
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -12,13 +14,17 @@ from stochalm.base import ParameterError, Parameters
 from stochalm.errors import InputError
 from stochalm.formats.results import ReportOptions
 from stochalm.formats.tables import Key, TableOptions, TomlFile
-from stochalm.studies._risk import RISK_KEYS, risk_terms
+
+if TYPE_CHECKING:
+    from stochalm.program import Program
+    from stochalm.risk import Terms
 
 _TABLES = ("parameters", "report", "rolling", "solve", "table")
 _FILE_OPTIONS = (*TableOptions.model_fields, "valuation_date", "assets")
 _QUOTED = "\"[^\"]*\"|'[^']*'"
 _PIECE = re.compile(rf"(\s*(?:{_QUOTED})\s*|[^.]*)\.")
 _Count = Annotated[int, Field(ge=1, strict=True)]
+RISK_KEYS = ("risk", "constraints")
 
 
 class SolveOptions(Parameters):
@@ -42,7 +48,7 @@ class _Keys(Parameters):
     parameters: dict[str, Any] = Field(default_factory=dict)
     risk: Any = None  # these two are checked by risk_terms
     constraints: Any = None
-    rolling: dict[str, Any] = Field(default_factory=dict)  # checked by Study._contest
+    rolling: dict[str, Any] = Field(default_factory=dict)  # checked by Study.contest
     solve: SolveOptions = Field(default_factory=SolveOptions)
     table: TableOptions = Field(default_factory=TableOptions)
     report: ReportOptions = Field(default_factory=ReportOptions)
@@ -176,3 +182,29 @@ def _refuse_misplaced_keys(values: dict[str, Any]) -> None:
         for misplaced in ("model", "tree"):
             if key in _TABLES and misplaced in value and misplaced not in values:
                 raise ParameterError("move this key above the first table", (key, misplaced))
+
+
+def risk_terms(values: Mapping[str, Any]) -> Terms | None:
+    """The checked terms among a study's values, if there are any."""
+    risk, constraints = values.get("risk"), values.get("constraints", [])
+    if not isinstance(risk, dict | None):
+        raise ParameterError("this must be a table; start it with a line [risk]", ("risk",))
+    if not (isinstance(constraints, list) and all(isinstance(one, dict) for one in constraints)):
+        raise ParameterError(
+            "this must be a list of tables; start each with a line [[constraints]]",
+            ("constraints",),
+        )
+    if risk is None and not constraints:
+        return None
+    from stochalm.risk import terms_of
+
+    return terms_of(risk, constraints)
+
+
+def with_terms(program: Program, terms: Terms | None) -> Program:
+    """The measure takes the place of the program's own, and the constraints join its own."""
+    if terms is None:
+        return program
+    # Those of the study come first, so that a fault's number is that of its table.
+    constraints = [*terms.constraints, *program.constraints]
+    return program.with_risk(terms.risk or program.risk, constraints=constraints)

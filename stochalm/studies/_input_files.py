@@ -9,11 +9,16 @@ from stochalm.formats.smps import open_files, role_of
 from stochalm.formats.tables import read_toml
 
 
+def is_smps(paths: Sequence[Path]) -> bool:
+    """Whether an input is an SMPS problem: three paths, or one with an ending of that format."""
+    return len(paths) == 3 or role_of(paths[0]) is not None
+
+
 def input_files(paths: Sequence[Path]) -> list[Path]:
     """The paths of one input, and the files that those name. No user's code is run."""
     if len(paths) == 3:
         return list(paths)
-    if role_of(paths[0]) is not None:
+    if is_smps(paths):
         sources = open_files(paths[0], None, None)
         return list(dict.fromkeys([paths[0], *(source.path for source in sources)]))
     files = [paths[0].resolve()]

@@ -17,7 +17,7 @@ def with_named_plan(study: TomlFile, parameters: dict[str, Any]) -> dict[str, An
     if str(file.values.get("model")).strip().lower() != "dfa":
         raise study.error('this is no study of the model "dfa"; name one', key)
     plan = Study(file, {})
-    source = plan._source(None, None, None)
+    source = plan.source(None, None, None)
     if isinstance(source, Tree):
         return parameters | {"plan": plan.program(source)}
     market = {} if "scenarios" in parameters else {"market": source.market}

@@ -18,9 +18,9 @@ from stochalm.formats.tables import IN_STUDY, TomlFile, options_go, read_toml
 from stochalm.parallel import RankGroup, ranks_of
 from stochalm.result import solution_of
 from stochalm.studies._bundled import bundled_studies
-from stochalm.studies._file import SolveOptions, StudyFile
+from stochalm.studies._file import OverrideError, SolveOptions, StudyFile, with_terms
+from stochalm.studies._input_files import is_smps
 from stochalm.studies._model import model_of
-from stochalm.studies._risk import with_terms
 from stochalm.studies._sharing import model_objection, tree_objection
 from stochalm.studies._trees import tree_or_recipe, with_lower_case_keys
 from stochalm.studies._user_model import UserModel
@@ -44,9 +44,10 @@ class OwnTree:
     """What one rank holds of a study's tree."""
 
     tree: Tree
-    seed: int | None  # None for a table
+    seed: int | None  # None if nothing was drawn
     notes: tuple[str, ...]
     recipe: Recipe | None = None
+    seconds: float = 0.0  # SMPS trees are built with their programs
 
 
 def read_study(
@@ -80,21 +81,23 @@ def read_study(
 class Study:
     """A checked study file, which ``read_study`` alone makes."""
 
+    _PUBLIC = ("path", "program", "run", "solve", "tree")
+
     def __init__(self, _file: TomlFile, _overrides: Mapping[str, Any]) -> None:
         study = StudyFile(_file, _overrides)
-        self._file, self._keys, self._locating = _file, study.keys, study.locating
-        self._model, self._terms = model_of(study), study.terms
+        self._file, self.keys, self.locating = _file, study.keys, study.locating
+        self.model, self._terms = model_of(study), study.terms
         self._notes = tuple(self._added_keys(study))
         for note in self._notes:
             _logger.warning("%s", note)
-        if self._keys.rolling:
-            self._contest()
+        if self.keys.rolling:
+            self.contest()
 
     def _added_keys(self, study: StudyFile) -> Iterator[str]:
         """A built-in model checks its tables' keys. A user's may take any, so these get a note."""
-        if not isinstance(self._model, UserModel):
+        if not isinstance(self.model, UserModel):
             return
-        for key, table in study.added_keys(self._model.defaults):
+        for key, table in study.added_keys(self.model.defaults):
             owner = quoted(".".join(map(str, key[:-1]))) if key[:-1] else "[parameters]"
             remedy = suggestion(key[-1], table)
             yield (
@@ -102,14 +105,14 @@ class Study:
                 f"changes none of those that are there; {remedy}{'.' * (remedy[-1] != '?')}"
             )
 
-    def _contest(self) -> Contest:
+    def contest(self) -> Contest:
         """The table ``[rolling]``. Only a study that has one waits for the policies to load."""
         from stochalm.analysis.rolling import Contest
 
-        named = self._keys.report.holdings
+        named = self.keys.report.holdings
         reported: dict[str, Any] = {"holdings": named} if isinstance(named, str) else {}
-        with self._locating("rolling"):
-            return Contest(**reported | self._keys.rolling)
+        with self.locating("rolling"):
+            return Contest(**reported | self.keys.rolling)
 
     @property
     def path(self) -> Path:
@@ -118,7 +121,7 @@ class Study:
 
     def tree(self) -> Tree:
         """Read the study's table, or build its recipe."""
-        return self._tree(None, None, None)
+        return self.own_tree().tree
 
     def program(self, tree: Tree | nx.DiGraph | None = None) -> Program:
         """The study's model on its own tree, or on another."""
@@ -126,7 +129,7 @@ class Study:
         tree = self.tree() if tree is None else as_tree(tree)
         if not part_of(tree):
             return self._program(tree)
-        if objection := model_objection(self._model, self._keys.solve.share_tree, self._terms):
+        if objection := model_objection(self.model, self.keys.solve.share_tree, self._terms):
             raise self._file.error(
                 f"the whole tree is needed, since {objection}; generate it without comm"
             )
@@ -141,42 +144,43 @@ class Study:
         return program
 
     def _program(self, tree: Tree) -> Program:
-        if isinstance(self._model, UserModel):
-            program = self._model.program(tree)
+        if isinstance(self.model, UserModel):
+            program = self.model.program(tree)
         else:
             with self._blaming_the_study():
-                program = self._model.program(with_lower_case_keys(tree))
-        with self._locating():
+                program = self.model.program(with_lower_case_keys(tree))
+        with self.locating():
             return with_terms(program, self._terms)
 
     def run(self) -> Findings:
         """Compute a study that has no tree: a valuation, or a simulation."""
-        self._refuse_tree()
-        if isinstance(self._model, UserModel):
-            return self._model.run()
+        self.refuse_tree()
+        if isinstance(self.model, UserModel):
+            return self.model.run()
         with self._blaming_the_study():
-            return self._model.run()
+            return self.model.run()
 
     @property
-    def _seed(self) -> int | None:
+    def seed(self) -> int | None:
         """The seed of a study without a tree; None if its model has none."""
-        seed = getattr(self._model, "seed", None)
+        seed = getattr(self.model, "seed", None)
         return seed if isinstance(seed, int) else None
 
-    def _refuse_tree(self) -> None:
-        if self._keys.tree:
+    def refuse_tree(self) -> None:
+        """Refuse to run a study that has a tree to solve."""
+        if self.keys.tree:
             raise self._file.error(
                 f"this study has a tree to solve; use stochalm solve {shlex.quote(str(self.path))}"
             )
 
     def _require_tree(self) -> None:
-        if not self._keys.tree:
+        if not self.keys.tree:
             raise without_tree(self.path)
 
     @contextmanager
     def _blaming_the_study(self) -> Iterator[None]:
         """What a built-in model refuses is a fault of the study."""
-        with self._locating("parameters"):
+        with self.locating("parameters"):
             try:
                 yield
             except (ParameterError, RuleError):
@@ -192,21 +196,21 @@ class Study:
         With ``comm``, a rank holds only its share of the tree where that cannot change the answer,
         and its result then has only those nodes. The result's notes say which it was.
         """
-        started, options = time.perf_counter(), self._solve_options()
-        own = self._own_tree(None, None, None, options, comm)
-        seconds = time.perf_counter() - started
+        options = self.solve_options()
+        own = self.own_tree(options=options, comm=comm)
         result = self.program(own.tree).solve(**options, comm=comm, callback=callback)
-        solution_of(result).outcome = solution_of(result).outcome.after(*own.notes)
-        solution_of(result).seconds = {"tree": seconds, **result.seconds}
+        solution = solution_of(result)
+        solution.outcome = solution.outcome.after(*own.notes)
+        solution.seconds = {"tree": own.seconds, **result.seconds}
         return result
 
     def __repr__(self) -> str:
-        tree = f", tree {self._keys.tree}" if self._keys.tree else ""
-        return f"<Study {self.path}: model {self._keys.model}{tree}>"
+        tree = f", tree {self.keys.tree}" if self.keys.tree else ""
+        return f"<Study {self.path}: model {self.keys.model}{tree}>"
 
-    def _solve_options(self, **given: Any) -> dict[str, Any]:
+    def solve_options(self, **given: Any) -> dict[str, Any]:
         """The arguments of ``Program.solve``: the file's, unless others are given."""
-        options = self._keys.solve.model_dump()
+        options = self.keys.solve.model_dump()
         if given.get("method") not in (None, options["method"]) and options["method"] != "auto":
             options |= dict.fromkeys(("solver", "rho", "bundles"))  # chosen for the file's method
         if options["checkpoint"]:
@@ -215,48 +219,63 @@ class Study:
         return SolveOptions(**options).model_dump()
 
     @property
-    def _has_tables(self) -> bool:
-        return not isinstance(self._model, UserModel)
+    def has_tables(self) -> bool:
+        """Whether the model has a summary of its own."""
+        return not isinstance(self.model, UserModel)
 
-    def _summary(self, result: Result) -> dict[str, pd.DataFrame] | None:
+    def summary(self, result: Result) -> dict[str, pd.DataFrame] | None:
         """A built-in model's own tables; None for a user's model."""
         require_whole(result.tree, "a model's summary")
-        return self._model.summary(result) if self._has_tables else None
+        return self.model.summary(result) if self.has_tables else None
 
-    def _tree(self, path: Path | None, branching: Sequence[int] | None, seed: int | None) -> Tree:
-        return self._own_tree(path, branching, seed, {}, None).tree
-
-    def _own_tree(
+    def own_tree(
         self,
-        path: Path | None,
-        branching: Sequence[int] | None,
-        seed: int | None,
-        options: Mapping[str, Any],
-        comm: Any,
+        path: Path | None = None,
+        branching: Sequence[int] | None = None,
+        seed: int | None = None,
+        options: Mapping[str, Any] | None = None,
+        comm: Any = None,
     ) -> OwnTree:
         """This rank's share where that is safe under these solve options, and else the whole."""
-        source = self._source(path, branching, seed)
+        started, source = time.perf_counter(), self.source(path, branching, seed)
         recipe = None if isinstance(source, Tree) else source
         notes: tuple[str, ...] = ()
         if comm := RankGroup(comm).comm:
-            objection = model_objection(self._model, self._keys.solve.share_tree, self._terms)
-            if objection := tree_objection(recipe, options, comm) or objection:
+            objection = model_objection(self.model, self.keys.solve.share_tree, self._terms)
+            if objection := tree_objection(recipe, options or {}, comm) or objection:
                 comm, notes = None, (f"Every rank holds the whole tree, since {objection}.",)
             else:
                 notes = ("Each rank holds only its share of the tree.",)
-        notes = (*self._notes, *notes)
-        if isinstance(source, Tree):
-            return OwnTree(source, None, notes)
-        return OwnTree(source.generate(comm=comm), source.seed, notes, source)
+        tree = source if isinstance(source, Tree) else source.generate(comm=comm)
+        seed, notes = recipe.seed if recipe else None, (*self._notes, *notes)
+        return OwnTree(tree, seed, notes, recipe, time.perf_counter() - started)
 
-    def _source(
+    def source(
         self, path: Path | None, branching: Sequence[int] | None, seed: int | None
     ) -> Tree | Recipe:
+        """The study's table or recipe, or that at another path."""
         self._require_tree()
         if path is None:
-            path = self._file.neighbour(self._keys.tree, ("tree",))
+            path = self._file.neighbour(self.keys.tree, ("tree",))
         with options_go(IN_STUDY):
-            return tree_or_recipe(path, self._keys.table, branching, seed)
+            return tree_or_recipe(path, self.keys.table, branching, seed)
+
+
+def read_valuation(path: Path, overrides: dict[str, Any], seed: int | None) -> Study:
+    """A study without a tree, with the ``--set`` and ``--seed`` of ``stochalm run``."""
+    if is_smps([path]):
+        raise InputError(
+            f"{path}: this is an SMPS problem; use stochalm solve {shlex.quote(str(path))}"
+        )
+    try:
+        study = read_study(path, overrides=overrides | ({} if seed is None else {"seed": seed}))
+    except OverrideError as error:
+        if seed is None or error.key != ("parameters", "seed"):
+            raise
+        read_study(path, overrides=overrides).refuse_tree()
+        raise InputError(f"--seed: the model of {path} takes no such seed; leave it out") from None
+    study.refuse_tree()
+    return study
 
 
 def without_tree(path: Path) -> InputError:

@@ -1,18 +1,12 @@
 """The trees that a study names."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from stochalm.errors import InputError
 from stochalm.formats.tables import TableOptions
-from stochalm.formats.trees import is_recipe, read_tree_table
+from stochalm.formats.trees import Recipe, is_recipe, read_recipe, read_tree_table
 from stochalm.trees import Tree, folded
-
-if TYPE_CHECKING:
-    from stochalm.formats.trees import Recipe
 
 
 def tree_or_recipe(
@@ -23,8 +17,6 @@ def tree_or_recipe(
 ) -> Tree | Recipe:
     """A table's tree, or a recipe that is yet to be generated."""
     if is_recipe(path):
-        from stochalm.formats.trees import read_recipe
-
         return read_recipe(path, branching=branching, seed=seed)
     if branching is not None or seed is not None:
         option = "seed" if branching is None else "branching"

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from stochalm import Program
-from stochalm.bench._contenders import contenders
 from stochalm.bench._profile import profile_figure, time_ratios
 from stochalm.bench._records import Benchmark, Problem, Run, Settings
 from stochalm.bench._residuals import faults, residuals
+from stochalm.bench._schedule import contenders
 from stochalm.bench._stopwatch import Stopwatch
 from stochalm.bench._table import standing
 from stochalm.bench._verdicts import all_is_well, judge

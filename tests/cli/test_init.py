@@ -19,7 +19,7 @@ def test_a_copied_study_solves_in_its_own_folder(capfd, monkeypatch, tmp_path):
 @pytest.mark.parametrize("name", bundled_studies())
 def test_each_study_is_copied_with_what_it_needs_and_names_its_command(capfd, tmp_path, name):
     said = stochalm_here(capfd, "init", name, tmp_path).stdout
-    tree = read_study(tmp_path / f"{name}.toml")._keys.tree
+    tree = read_study(tmp_path / f"{name}.toml").keys.tree
     assert f"stochalm {'solve' if tree else 'run'} " in said
     assert not tree or f"Wrote {tmp_path / tree}" in said
 

@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 
 from stochalm import InputError, Result, result as result_module, trees, write_tree
-from stochalm.cli import _input
 from stochalm.formats import read_recipe, read_study, write_mps
 from stochalm.methods._checkpoint import Checkpoint, Snapshot
-from stochalm.program import problem_of
-from stochalm.result import solution_of
+from stochalm.result import Solution, solution_of
+from stochalm.studies import _input
 from stochalm.trees import part_of
 from stochalm.trees.check._arbitrage import arbitrage_warning
 from tests.cli.running import record_of, stochalm, stochalm_here
@@ -32,44 +31,43 @@ def _world():
 
 def with_the_plan_of(other, result, folder):
     """The result with another's values, node by node. It fails if their programs differ."""
-    Checkpoint(folder, problem_of(other).compiled, "tree").save(
+    Checkpoint(folder, solution_of(other).compiled, "tree").save(
         Snapshot(solution_of(other).x, solution_of(other).outcome.y)
     )
     plan = Checkpoint(folder, solution_of(result).compiled, "tree").load()
-    return Result(
-        solution_of(result).compiled, replace(solution_of(other).outcome, x=plan.x, y=plan.y), {}
-    )
+    outcome = replace(solution_of(other).outcome, x=plan.x, y=plan.y)
+    return Result(Solution(solution_of(result).compiled, outcome, {}))
 
 
 def _bundled_models(folder):
     world = _world()
     company = read_study(MODELS / "russell-yasuda-company.toml")
-    costs = company._model.costs.model_copy(update={"general_cash": None})
-    company._model = company._model.model_copy(update={"exogenous": None, "costs": costs})
+    costs = company.model.costs.model_copy(update={"general_cash": None})
+    company.model = company.model.model_copy(update={"exogenous": None, "costs": costs})
     for study, branching in (
         (read_study(MODELS / "innoalm.toml"), [6, 3, 2]),
         (read_study(MODELS / "russell-yasuda.toml"), [3, 2, 2, 1, 1]),
         (read_study(MODELS / "gjensidige-saa.toml"), [20, 20]),
         (company, [3, 2, 2, 1, 1]),
     ):
-        options = study._solve_options(method="tree", gap=1e-8)
-        own = study._own_tree(None, branching, None, options, world)
-        whole = study.program(study._tree(None, branching, None)).solve(**options)
+        options = study.solve_options(method="tree", gap=1e-8)
+        own = study.own_tree(None, branching, None, options, world)
+        whole = study.program(study.own_tree(branching=branching).tree).solve(**options)
         shared = study.program(own.tree).solve(**options)
         assert len(own.tree) < len(whole.tree) and (shared.status, shared.ranks) == ("optimal", 2)
         assert shared.objective == pytest.approx(whole.objective, rel=1e-8)
-        opened = _input.OpenedInput("", None, options, study=study)
-        tables, collected = opened.tables(shared)[0], shared._collected()
+        opened = _input.OpenedInput(None, study, own, None, options, None, world)
+        tables, collected = opened.tables(shared)[0], solution_of(shared).collected()
         assert (tables is None) == (world.rank == 1)
         if tables:
             # Seven assets on three factors have many optimal plans, so both get the same one.
             if "russell" in study.path.name:
                 whole = with_the_plan_of(collected, whole, Path(folder, study.path.stem))
-            expected = study._summary(whole)
+            expected = study.summary(whole)
             assert list(tables) == list(expected)
             for title, table in tables.items():
                 pd.testing.assert_frame_equal(table, expected[title], rtol=1e-3, atol=1e-3)
-    result_module._MOST_NODES_COLLECTED = 10
+    result_module.MOST_NODES_COLLECTED = 10
     tables, (note,) = opened.tables(shared)
     assert tables is None and note.startswith("Only the root")
 
@@ -92,7 +90,7 @@ def _choices_and_refusals(folder):
         ("russell-yasuda-company", [4, 2], {}, "exogenous"),
     ):
         study = read_study(MODELS / f"{name}.toml")
-        own = study._own_tree(None, branching, None, study._solve_options(**given), world)
+        own = study.own_tree(None, branching, None, study.solve_options(**given), world)
         assert reason in own.notes[0] and bool(part_of(own.tree)) == (reason == "only its share")
 
     for branching in ([6, 5, 5], [3, 5, 8], [5], [1, 1, 7]):

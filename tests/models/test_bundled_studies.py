@@ -45,5 +45,5 @@ def test_traced_and_solved_by_all_three_methods(path):
         gap = 1e-4 if method == "ph" else 1e-6
         assert result.objective == pytest.approx(results["ef"].objective, rel=gap)
     # All of the report but its drawing, which is slow.
-    page = _page(Outlook(results["ef"]), Setting(title="", model=study._model))
+    page = _page(Outlook(results["ef"]), Setting(title="", model=study.model))
     assert page.sections[0].blocks[0].title == "Allocation now"

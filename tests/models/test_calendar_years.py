@@ -36,7 +36,7 @@ def test_every_model(name):
         tree = read_recipe(recipe, branching=branching).generate()
     else:
         tree = study.tree()
-    model = study._model
+    model = study.model
     plain, dated = (model.program(timed(tree, tree.time + year)).solve("ef") for year in (0, 2025))
     assert dated.tree.time[0] == 2025
     assert dated.objective == pytest.approx(plain.objective, rel=1e-8)

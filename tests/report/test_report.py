@@ -103,8 +103,8 @@ def test_a_limit_with_a_tiny_price_still_binds():
 def test_a_models_shortfall_is_that_of_its_own_summary(study, ours, theirs):
     study = read_study(REFERENCE / f"{study}.toml")
     result = study.solve()
-    table = Plan(Outlook(result), study._model, Roles()).shortfall_table.loc[ours]
-    own = study._summary(result)[theirs[0]].drop(0, errors="ignore")
+    table = Plan(Outlook(result), study.model, Roles()).shortfall_table.loc[ours]
+    own = study.summary(result)[theirs[0]].drop(0, errors="ignore")
     assert table["chance %"].tolist() == pytest.approx(own["chance of shortfall %"].tolist())
     assert table["expected"].tolist() == pytest.approx(own[theirs[1]].tolist(), abs=1e-3)
 
@@ -241,7 +241,7 @@ def _shares_against_the_whole(folder):
     model = InnoALM(initial_cash=100, limits=[{"assets": ["stocks_eu"], "max": 0.4}])
     shared = model.program(recipe.generate(comm=MPI.COMM_WORLD)).solve("ef")
     whole = shared._collected()
-    result._MOST_NODES_COLLECTED, _outlook.GROUPS = 0, 100
+    result.MOST_NODES_COLLECTED, _outlook.GROUPS = 0, 100
     _html.inline_svg = lambda *_: ""
     page = _result_page.result_page(shared, _result_page.Setting(title="", model=model))
     assert (page is None) == (whole is None)

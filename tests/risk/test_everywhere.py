@@ -185,15 +185,15 @@ def _on_shares():
         ({"kind": "nested-cvar", "level": 0.5}, "average over siblings"),
     ):
         study = _innoalm(risk=risk)
-        options = study._solve_options(method="tree")
-        own = study._own_tree(None, [3, 4, 2], None, options, MPI.COMM_WORLD)
+        options = study.solve_options(method="tree")
+        own = study.own_tree(None, [3, 4, 2], None, options, MPI.COMM_WORLD)
         shared = study.program(own.tree).solve(**options, comm=MPI.COMM_WORLD)
-        whole = study.program(study._tree(None, [3, 4, 2], None)).solve("ef")
+        whole = study.program(study.own_tree(branching=[3, 4, 2]).tree).solve("ef")
         assert held in own.notes[0] and (shared.status, shared.ranks) == ("optimal", 2)
         assert shared.objective == pytest.approx(whole.objective) and shared.notes == whole.notes
 
     study = _innoalm()
-    neutral = study.program(study._own_tree(None, [3, 4, 2], None, options, MPI.COMM_WORLD).tree)
+    neutral = study.program(study.own_tree(None, [3, 4, 2], None, options, MPI.COMM_WORLD).tree)
     with pytest.raises(InputError, match="needs the whole tree"):
         neutral.with_risk(constraints=[Chance(of="wealth", at_least=90, probability=0.9, stage=1)])
 

@@ -10,11 +10,3 @@ from ._roles import (
     Roles as Roles,
     numeric_columns as numeric_columns,
 )
-from ._values import (
-    KINDS as KINDS,
-    TIGHT as TIGHT,
-    Component as Component,
-    component_names as component_names,
-    components as components,
-    merged as merged,
-)

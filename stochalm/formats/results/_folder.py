@@ -4,20 +4,17 @@ Each rank writes its own rows into a hidden draft folder. The first rank joins t
 stage, and once every file is on the disk moves them into place, summary.json last.
 """
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import accumulate, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from stochalm.formats.results._tables import NODES, TOTALS, ResultTables, Table
-from stochalm.formats.results._values import KINDS
 from stochalm.formats.results._whole_folder import (
     SUMMARY,
     check_targets,
@@ -30,10 +27,8 @@ from stochalm.formats.results._whole_folder import (
 from stochalm.formats.tables import csv_chunks
 from stochalm.formats.trees import is_plain, json_of
 from stochalm.parallel import RankGroup
+from stochalm.result import KINDS, Result
 from stochalm.trees import part_of
-
-if TYPE_CHECKING:
-    from stochalm.result import Result
 
 FORMAT, VERSION = "stochalm result", 1
 TABLE_FILE = re.compile(rf"(?:(?:{'|'.join(KINDS)})/[^/\\]+|totals)\.csv")

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochalm.base import quoted, suggestion, there_are
+from stochalm.base import there_are
 from stochalm.errors import InputError, NoSolutionError
 from stochalm.formats.results._folder import FORMAT, TABLE_FILE, VERSION
 from stochalm.formats.results._tables import NODES
-from stochalm.formats.results._values import KINDS, Component, merged
 from stochalm.formats.results._whole_folder import MALFORMED, SUMMARY
 from stochalm.formats.tables import read_bytes, unguarded
 from stochalm.formats.trees import read_tree
 from stochalm.methods import Checked
-from stochalm.result import Result, Solution, node_frame
+from stochalm.parallel import RankGroup
+from stochalm.result import KINDS, Component, Result, Source
 from stochalm.trees import Tree, columns_of, tree_of_columns
 
 if TYPE_CHECKING:
@@ -57,8 +57,10 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{path}: this is not a solve's, or is damaged; {_REMEDY}") from None
 
 
-class _SavedTables(Solution):
+class _SavedTables(Source):
     """All is read at once, so that a later run into the folder cannot mix two results."""
+
+    _OWNER = "the result"
 
     def __init__(self, summary: Mapping[str, Any], folder: Path) -> None:
         for key, kind in _AS_SAVED.items():
@@ -92,7 +94,7 @@ class _SavedTables(Solution):
         )
 
     def root(self) -> dict[str, Any]:
-        self.x  # noqa: B018 (raises without a solution)
+        self.require_values()
         decision: dict[str, Any] = {name: {} for name in self._root_names}
         for name, (keys, at) in self._tables["variables"].items():
             for values in at(0)[1].T.tolist():
@@ -100,26 +102,14 @@ class _SavedTables(Solution):
                 decision[name] = entries[None] if list(entries) == [None] else entries
         return decision
 
-    def frame(self, name: str) -> pd.DataFrame:
-        self.x  # noqa: B018
-        known = merged(self._tables["variables"], self._tables["expressions"])
-        return self._framed(name, "variable or expression", known)
-
     def duals(self, name: str) -> pd.DataFrame:
-        self.x  # noqa: B018
+        self.require_values()
         if not self._tables["duals"]:
             raise NoSolutionError("there are no duals, since the solve had none to save")
-        return self._framed(name, "constraint", self._tables["duals"])
-
-    def _framed(self, name: str, what: str, known: Mapping[str, Component]) -> pd.DataFrame:
-        if name not in known:
-            raise InputError(f"the result has no {what} {quoted(name)}; {suggestion(name, known)}")
-        nodes, values = zip(*map(known[name].at, range(self.tree.stages)), strict=True)
-        headers = [name if key is None else key for key in known[name].keys]
-        return node_frame(self.tree, np.concatenate(nodes), headers, np.hstack(values))
+        return self._table(name, "constraint", self._tables["duals"])
 
     def running_totals(self) -> np.ndarray:
-        self.x  # noqa: B018
+        self.require_values()
         if not self._totals:
             raise NoSolutionError("this result was saved without its totals; solve again")
         totals = np.full(len(self.tree), np.nan)
@@ -127,7 +117,7 @@ class _SavedTables(Solution):
             totals[leaves] = values[0]
         return totals
 
-    def saved_components(self, kind: str) -> dict[str, Component]:
+    def components(self, kind: str, ranks: RankGroup | None = None) -> dict[str, Component]:
         return self._tables.get(kind, {})
 
 

@@ -1,7 +1,5 @@
 """The CSV files of a saved result, as the rows that one rank holds. See docs/results.md."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import re
@@ -11,14 +9,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from stochalm.errors import InputError
-from stochalm.formats.results._values import Component, components
 from stochalm.formats.trees import (
-    _cells,
+    column_cells,
     header_of,
     is_plain,
     json_cell,
@@ -26,11 +23,8 @@ from stochalm.formats.trees import (
     refuse_collisions,
 )
 from stochalm.parallel import RankGroup
-from stochalm.result import solution_of
+from stochalm.result import Component, Result, source_of
 from stochalm.trees import columns_of, part_of
-
-if TYPE_CHECKING:
-    from stochalm.result import Result
 
 NODES, TOTALS = "nodes.csv", "totals.csv"
 
@@ -80,7 +74,7 @@ class ResultTables:
         for path, column in columns_of(tree).items():
             header, suffix, cells = header_of([str(key) for key in path]), None, column
             with suppress(InputError):  # a model may put anything on its tree
-                suffix, cells = _cells(column, header, tree.labels)
+                suffix, cells = column_cells(column, header, tree.labels)
             suffixes = self._ranks.allgather(suffix)
             if None in suffixes or any(header + ending in data for ending in _SUFFIXES):
                 omitted.append(header)
@@ -105,7 +99,7 @@ class ResultTables:
     def of_kind(self, kind: str) -> Iterator[Table]:
         """A table for each variable, each expression, or each constraint's duals."""
         stems = set(_DEVICES)
-        for name, component in components(self._result, kind, self._ranks).items():
+        for name, component in source_of(self._result).components(kind, self._ranks).items():
             stem = re.sub(r"\W", "_", unicodedata.normalize("NFC", name))[:_LONGEST_STEM]
             headers = [*self._name_headers(), "stage", "time", "probability"]
             taken = {"node", "parent", *headers}
@@ -120,7 +114,7 @@ class ResultTables:
 
     def totals(self) -> Table:
         """Each scenario's total."""
-        tree, running = self._tree, solution_of(self._result).running_totals()
+        tree, running = self._tree, source_of(self._result).running_totals()
 
         def at(stage: int) -> tuple[np.ndarray, np.ndarray]:
             nodes = tree.at_stage(stage)

@@ -19,11 +19,11 @@ from openpyxl.utils import get_column_letter
 
 from stochalm.formats.results._tables import _unlike
 from stochalm.formats.tables import (
-    _MOST_CHARACTERS,
-    _MOST_COLUMNS,
-    _MOST_ROWS,
-    _cell,
+    MOST_CHARACTERS,
+    MOST_COLUMNS,
+    MOST_ROWS,
     new_workbook,
+    sheet_cell,
     unguarded,
 )
 
@@ -52,8 +52,8 @@ def check_fit(sheets: Sequence[Sheet]) -> None:
     for count, most, what in (
         (len(sheets), _MOST_SHEETS, "sheets"),
         (sum(sheet.rows * len(sheet.headers) for sheet in sheets), _MOST_CELLS, "cells"),
-        (max(sheet.rows + 1 for sheet in sheets), _MOST_ROWS, "rows on a sheet"),
-        (max(len(sheet.headers) for sheet in sheets), _MOST_COLUMNS, "columns on a sheet"),
+        (max(sheet.rows + 1 for sheet in sheets), MOST_ROWS, "rows on a sheet"),
+        (max(len(sheet.headers) for sheet in sheets), MOST_COLUMNS, "columns on a sheet"),
     ):
         if count > most:
             raise TooLarge(f"it would have {count:,} {what}, and {most:,} is the most")
@@ -81,7 +81,7 @@ def _with_headers_only(sheets: Sequence[Sheet]) -> BinaryIO:
     def added(title: str, headers: Sequence[str], width: int) -> Any:
         page = book.create_sheet(title)
         page.freeze_panes = "B2"
-        cells = [_cell(page, _checked(header)) for header in headers]
+        cells = [sheet_cell(page, _checked(header)) for header in headers]
         for number, cell in enumerate(cells, 1):
             cell.font = bold
             room = min(max(len(cell.value) + 2, width), 40)
@@ -98,7 +98,7 @@ def _with_headers_only(sheets: Sequence[Sheet]) -> BinaryIO:
             title = _unlike(taken, title[:_LONGEST_TITLE])
             added(title, sheet.headers, 12).close()
             row = (title, _checked(sheet.name), float(sheet.rows), sheet.file)
-            contents.append([_cell(contents, value) for value in row])
+            contents.append([sheet_cell(contents, value) for value in row])
     return packed
 
 
@@ -133,6 +133,6 @@ def _tidied(xml: str) -> str:
 
 
 def _checked(text: str) -> str:
-    if len(text) > _MOST_CHARACTERS:
+    if len(text) > MOST_CHARACTERS:
         raise TooLarge("a text is too long for a cell")
     return text

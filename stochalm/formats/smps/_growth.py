@@ -16,9 +16,8 @@ import numpy as np
 
 from stochalm.base import NODES, SMPS_NUMBERS
 from stochalm.errors import InputError
-from stochalm.formats.smps._laws import MODES, NEUTRAL, Continuous, Discrete, Law
 from stochalm.formats.smps._scenarios import Level
-from stochalm.formats.smps._stoch import Randomness
+from stochalm.formats.smps._stoch import MODES, NEUTRAL, Continuous, Discrete, Law, Randomness
 from stochalm.trees import ranges
 
 # Of the random numbers of all nodes, and of the rows and columns of all nodes.

@@ -4,20 +4,21 @@ The format is that of Birge, Dempster, Gassmann, Gunn, King and Wallace, "A stan
 for multiperiod stochastic linear programs" (1987), as extended by Gassmann and Schweitzer.
 """
 
-from __future__ import annotations
-
 import logging
 import numbers
 import os
 from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING
 
 from stochalm.base import quoted
 from stochalm.errors import InputError
-
-if TYPE_CHECKING:
-    from stochalm.program import Program
+from stochalm.formats.smps._assembly import compiled_form
+from stochalm.formats.smps._core import read_core
+from stochalm.formats.smps._files import open_files
+from stochalm.formats.smps._growth import grow
+from stochalm.formats.smps._stoch import read_stoch
+from stochalm.formats.smps._time import read_time
+from stochalm.program import Program
 
 _logger = logging.getLogger(__name__)
 
@@ -40,14 +41,6 @@ def read_smps(
             and very large trees need it.
         seed: the seed of that sample.
     """
-    from stochalm.formats.smps._assembly import compiled_form
-    from stochalm.formats.smps._core import read_core
-    from stochalm.formats.smps._files import open_files
-    from stochalm.formats.smps._growth import grow
-    from stochalm.formats.smps._stoch import read_stoch
-    from stochalm.formats.smps._time import read_time
-    from stochalm.program import Program
-
     if sample is not None:
         sample = _whole_number("sample size", sample, least=1)
     seed = _whole_number("seed", seed, least=0)

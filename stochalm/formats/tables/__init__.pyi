@@ -13,9 +13,13 @@ from ._options import (
     ambiguity as ambiguity,
     options_go as options_go,
 )
-from ._packed import gunzipped as gunzipped
 from ._table import Table as Table, read_table as read_table
-from ._text import decoded as decoded, nearest_file as nearest_file, read_bytes as read_bytes
+from ._text import (
+    decoded as decoded,
+    gunzipped as gunzipped,
+    nearest_file as nearest_file,
+    read_bytes as read_bytes,
+)
 from ._toml import (
     Key as Key,
     TomlFile as TomlFile,
@@ -24,9 +28,9 @@ from ._toml import (
 )
 from ._writer import write_table as write_table
 from ._xlsx import (
-    _MOST_CHARACTERS as _MOST_CHARACTERS,
-    _MOST_COLUMNS as _MOST_COLUMNS,
-    _MOST_ROWS as _MOST_ROWS,
-    _cell as _cell,
+    MOST_CHARACTERS as MOST_CHARACTERS,
+    MOST_COLUMNS as MOST_COLUMNS,
+    MOST_ROWS as MOST_ROWS,
     new_workbook as new_workbook,
+    sheet_cell as sheet_cell,
 )

@@ -16,8 +16,7 @@ from stochalm.formats.tables import _numbers
 from stochalm.formats.tables._csv import read_csv
 from stochalm.formats.tables._grid import Grid
 from stochalm.formats.tables._options import TableOptions, ambiguity
-from stochalm.formats.tables._packed import unpacked
-from stochalm.formats.tables._text import decoded, read_bytes
+from stochalm.formats.tables._text import decoded, read_bytes, unpacked
 from stochalm.trees import MISSING, cell_name, folded, is_date, is_summary, read_dates
 
 _CODE_PAGE = 'save the file as UTF-8, or name its code page with the option encoding = "cp1250"'

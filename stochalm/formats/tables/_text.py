@@ -1,9 +1,13 @@
-"""Read a user's file as text, however their editor or spreadsheet saved it."""
+"""Read a user's file as text, however it was packed and whichever program saved it."""
 
 import codecs
 import difflib
+import gzip
+import io
 import logging
 import os
+import zipfile
+import zlib
 from itertools import takewhile
 from pathlib import Path
 
@@ -20,6 +24,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_GZIP_MARK = b"\x1f\x8b"
+_PIECE_BYTES = 1 << 20
+_SAMPLE = 0.02  # of the limit, after which the size of the whole is estimated
 
 
 def read_bytes(path: Path) -> bytes:
@@ -115,3 +122,40 @@ def _decoded_unmarked(content: bytes, path: Path, remedy: str) -> str:
             remedy,
         )
         return text
+
+
+def unpacked(content: bytes, path: Path) -> bytes:
+    """What a gzip file holds, or a zip file of one file. Any other content comes back as it is."""
+    if not content.startswith(b"PK\x03\x04"):
+        return gunzipped(content, path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if len(parts := archive.infolist()) != 1:
+                return content
+            FILE_BYTES.check(parts[0].file_size, f"{path}: this unpacks to")
+            with archive.open(parts[0]) as part:
+                return part.read(parts[0].file_size)
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # The reader of workbooks reports the damage, of which there are many kinds.
+        return content
+
+
+def gunzipped(content: bytes, path: Path) -> bytes:
+    """What a gzip file holds. Any other content comes back as it is."""
+    if not content.startswith(_GZIP_MARK):
+        return content
+    try:
+        # A gzip file states its size only modulo 4 GB, so a first pass counts it.
+        with gzip.GzipFile(fileobj=(source := io.BytesIO(content))) as packed:
+            while packed.read(_PIECE_BYTES):
+                if packed.tell() > _SAMPLE * FILE_BYTES.most:
+                    projected = packed.tell() * len(content) // source.tell()
+                    FILE_BYTES.check(projected, f"{path}: this unpacks to about")
+            size = packed.tell()
+            packed.rewind()
+            return packed.read(size)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{path}: the gzip file is truncated or damaged ({error}); get the whole file"
+        ) from None

@@ -34,7 +34,7 @@ from stochalm.formats.tables._grid import (
 from stochalm.formats.tables._numbers import hundredth, looks_numeric
 from stochalm.formats.tables._options import ambiguity
 
-_MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 1_048_576, 16_384, 32_767
+MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_576, 16_384, 32_767
 _EPOCH = datetime(1980, 1, 1)
 _LITERAL = re.compile(r'"[^"]*"|[\\_].')  # in a number format
 
@@ -102,7 +102,7 @@ def _filled_rows(sheet: Any, path: Path, zeros_unsure: bool) -> tuple[list[_Row]
     rows: list[_Row] = []
     unsure, width, text_bytes = set(), 0, 0
     for line, padded in enumerate(sheet.iter_rows(), 1):
-        if line > _MOST_ROWS:
+        if line > MOST_ROWS:
             raise ValueError("it has more rows than a sheet can")
         cells = [cell for cell in padded if cell is not EMPTY_CELL]
         for cell in cells:
@@ -200,7 +200,7 @@ def new_workbook(file: BinaryIO) -> Iterator[Any]:
     except BaseException:
         # Sheets stream to temporary files. Left open on a full disk, each would print a traceback.
         for sheet in book.worksheets:
-            for stream in filter(None, (sheet._rows, sheet._writer)):
+            for stream in filter(None, (sheet._rows, sheet._writer)):  # noqa: SLF001
                 with suppress(Exception):
                     stream.close()
         raise
@@ -210,16 +210,16 @@ def write_xlsx(columns: dict[str, np.ndarray], file: BinaryIO, path: Path) -> No
     """Write one sheet. A column holds floats, or text and booleans with None."""
     values = [column.tolist() for column in columns.values()]
     longest = max(len(v) for column in [columns, *values] for v in column if isinstance(v, str))
-    if len(values[0]) >= _MOST_ROWS or len(values) > _MOST_COLUMNS or longest > _MOST_CHARACTERS:
+    if len(values[0]) >= MOST_ROWS or len(values) > MOST_COLUMNS or longest > MOST_CHARACTERS:
         raise InputError(
-            f"{path}: a sheet holds at most {_MOST_ROWS:,} rows, {_MOST_COLUMNS:,} columns and "
-            f"{_MOST_CHARACTERS:,} characters in a cell; write .parquet instead"
+            f"{path}: a sheet holds at most {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns and "
+            f"{MOST_CHARACTERS:,} characters in a cell; write .parquet instead"
         )
     with new_workbook(dated := io.BytesIO()) as book:
         sheet = book.create_sheet("table")
-        sheet.append([_cell(sheet, name) for name in columns])
+        sheet.append([sheet_cell(sheet, name) for name in columns])
         for row in zip(*values, strict=True):
-            sheet.append([_cell(sheet, value) for value in row])
+            sheet.append([sheet_cell(sheet, value) for value in row])
     # Packed again without the time of writing, so that the same table gives the same bytes.
     with zipfile.ZipFile(dated) as source, zipfile.ZipFile(file, "w") as archive:
         for member in source.infolist():
@@ -229,7 +229,7 @@ def write_xlsx(columns: dict[str, np.ndarray], file: BinaryIO, path: Path) -> No
                 shutil.copyfileobj(part, copy)
 
 
-def _cell(sheet: Any, value: float | str | bool | None) -> Any:
+def sheet_cell(sheet: Any, value: float | str | bool | None) -> Any:
     if value is None or isinstance(value, bool):
         return value
     if value != value:

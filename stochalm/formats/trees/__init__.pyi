@@ -2,14 +2,16 @@ from ._added_columns import with_columns as with_columns
 from ._headers import header_of as header_of, is_plain as is_plain, json_of as json_of
 from ._market import market_of as market_of
 from ._paths import read_paths as read_paths
-from ._reader import (
+from ._recipe import (
+    Recipe as Recipe,
     is_recipe as is_recipe,
+    read_recipe as read_recipe,
     read_tree as read_tree,
-    read_tree_table as read_tree_table,
+    tree_method as tree_method,
 )
-from ._recipe import Recipe as Recipe, read_recipe as read_recipe, tree_method as tree_method
+from ._table import read_tree_table as read_tree_table
 from ._writer import (
-    _cells as _cells,
+    column_cells as column_cells,
     json_cell as json_cell,
     refuse_collisions as refuse_collisions,
     write_tree as write_tree,

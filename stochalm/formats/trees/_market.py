@@ -6,6 +6,7 @@ from typing import Any
 
 from stochalm.base import Amount, Number, ParameterError, Parameters, Positive, quoted, suggestion
 from stochalm.errors import InputError
+from stochalm.formats.data import read_history
 from stochalm.formats.tables import Key, TableOptions, TomlFile, options_go
 from stochalm.trees import markets
 from stochalm.trees.markets import HistoryError
@@ -96,8 +97,6 @@ def _built(file: TomlFile, values: dict[str, Any], key: Key) -> markets.Market:
 
 def _fitted(file: TomlFile, kind: Any, values: dict[str, Any], key: Key) -> markets.Market:
     """The market fitted to the history. Parameters in the table replace the fitted ones."""
-    from stochalm.formats.data import read_history
-
     options = table_options(values)
     arguments = inspect.signature(kind.fit).parameters.keys() - {"history", "percent"}
     selectors = {"history", "levels" if kind is markets.ShortRate else "assets"}

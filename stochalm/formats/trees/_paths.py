@@ -9,7 +9,7 @@ from stochalm.base import quoted
 from stochalm.errors import InputError
 from stochalm.formats.tables import Table, TableOptions, names_all, read_table
 from stochalm.formats.trees._headers import path_of
-from stochalm.formats.trees._reader import tree_of, warn_of_misspelt
+from stochalm.formats.trees._table import tree_of, warn_of_misspelt
 from stochalm.trees import Tree, fan, nested, with_times_reviewed
 from stochalm.trees.markets import check_returns, holds_returns, with_numbers
 

@@ -7,17 +7,28 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, InstanceOf, PrivateAttr, model_validator
 
 from stochalm import trees
 from stochalm.base import Count, ParameterError, Parameters, Positive, Seed, counted, quoted
 from stochalm.errors import InputError
-from stochalm.formats.tables import TomlFile, options_go, read_toml
+from stochalm.formats.tables import TableOptions, TomlFile, options_go, read_toml
 from stochalm.formats.trees._added_columns import Column, check_columns, with_columns
 from stochalm.formats.trees._market import market_of, table_options
-from stochalm.trees import Tree, check_size, columns_of, nested, tree_of_columns
+from stochalm.formats.trees._paths import read_paths
+from stochalm.formats.trees._table import read_tree_table
+from stochalm.trees import (
+    Tree,
+    check_size,
+    columns_of,
+    nested,
+    standardizing_weights,
+    tree_of_columns,
+)
+from stochalm.trees.check import find_arbitrage, has_asset_returns
 from stochalm.trees.generation import Scheme, checked_periods, node_data
 from stochalm.trees.markets import Market, column_path
 
@@ -69,7 +80,15 @@ class Recipe(Parameters):
     reduce: Reduction | None = None
     columns: dict[str, Column] | None = None
 
+    _PUBLIC: ClassVar = ("generate", "moment_errors", "replace", "simulate")
     _file: TomlFile | None = PrivateAttr(None)
+
+    @classmethod
+    def of_file(cls, file: TomlFile | None, values: dict[str, Any]) -> Self:
+        """A recipe whose later faults are placed in the file that it came from."""
+        recipe = cls(**values)
+        recipe._file = file
+        return recipe
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -131,9 +150,7 @@ class Recipe(Parameters):
                 _log.warning("%d paths are too few for this branching; drawing more", self.paths)
                 changes["paths"] = None
         with self._located():
-            recipe = Recipe(**dict(self) | changes)
-        recipe._file = self._file
-        return recipe
+            return Recipe.of_file(self._file, dict(self) | changes)
 
     def simulate(
         self, paths: int, *, periods: Sequence[float] | None = None, seed: int | None = None
@@ -196,8 +213,6 @@ class Recipe(Parameters):
 
     def _drawn_weights(self, paths: Tree) -> dict[Any, Any] | None:
         """Weights on what the market draws, since what it derives would count twice."""
-        from stochalm.trees import standardizing_weights
-
         if self.market is None:
             return None
         law = self.market.distribution(node_data(self.market.root()), self._periods()[0])
@@ -219,8 +234,6 @@ def _first_stages(tree: Tree, periods: int) -> Tree:
 
 
 def _refuse_arbitrage(tree: Tree) -> None:
-    from stochalm.trees.check import find_arbitrage, has_asset_returns
-
     found = find_arbitrage(tree).index.tolist() if has_asset_returns(tree) else []
     if found:
         raise ParameterError(
@@ -253,13 +266,10 @@ def read_recipe(
         values["market"] = market_of(file, values["market"], ("market",))
     with file.locating():
         if isinstance(values.get("paths"), str):
-            from stochalm.formats.trees._paths import read_paths
-
             named = file.neighbour(values["paths"], ("paths",))
             with options_go(f"it goes beside the key paths in {file.path}"):
                 values["paths"] = read_paths(named, table_options(values))
-        recipe = Recipe(**values)
-    recipe._file = file
+        recipe = Recipe.of_file(file, values)
     return recipe.replace(branching=branching, seed=seed)
 
 
@@ -270,3 +280,36 @@ def tree_method(recipe: Recipe) -> trees.Method:
     if recipe.method == "sample":
         return trees.Sampling(scheme=recipe.sampling or "plain")
     return trees.MomentMatching(moments=recipe.moments)
+
+
+def read_tree(
+    path: str | os.PathLike[str],
+    *,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    percent: bool | Sequence[str] | None = None,
+) -> Tree:
+    """The tree of a table (CSV, xlsx or Parquet), or of a recipe (a file ending in ``.toml``).
+
+    A table has a row for each node, in any order, and the columns ``node``, ``parent``,
+    ``probability``, optionally ``time``, and data. Labels and keys are read as text, as typed.
+
+    The options are needed only for a table that could be read in two ways, and the error says so.
+
+    Args:
+        decimal: the decimal mark.
+        encoding: that of a CSV file that is neither Unicode nor Windows-1252, such as "cp1250".
+        sheet: the name of the sheet, in a workbook.
+        percent: whether returns without a percent sign are percentages (7 for 7%); or the names
+            of all the columns that are.
+    """
+    if is_recipe(path):
+        return read_recipe(path).generate()
+    options = TableOptions(decimal=decimal, encoding=encoding, sheet=sheet, percent=percent)
+    return read_tree_table(path, options)
+
+
+def is_recipe(path: str | os.PathLike[str]) -> bool:
+    """Whether a tree file is a recipe, and not a table."""
+    return Path(path).suffix.lower() == ".toml"

@@ -11,8 +11,8 @@ import numpy as np
 from stochalm.base import quoted
 from stochalm.errors import InputError
 from stochalm.formats.tables import write_table
-from stochalm.formats.trees._data import needs_text_suffix
 from stochalm.formats.trees._headers import header_of, is_plain, json_of
+from stochalm.formats.trees._table import needs_text_suffix
 from stochalm.trees import Tree, columns_of, whole_tree
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def _data_columns(tree: Tree) -> dict[str, np.ndarray]:
     columns = {}
     for path, column in columns_of(tree).items():
         header = header_of([str(key) for key in path])
-        suffix, cells = _cells(column, header, tree.labels)
+        suffix, cells = column_cells(column, header, tree.labels)
         columns[header + suffix] = cells
     return columns
 
@@ -74,7 +74,9 @@ def refuse_collisions(what: str, originals: Sequence[Hashable], names: list[str]
         first[name] = original
 
 
-def _cells(column: np.ndarray, header: str, labels: Sequence[Hashable]) -> tuple[str, np.ndarray]:
+def column_cells(
+    column: np.ndarray, header: str, labels: Sequence[Hashable]
+) -> tuple[str, np.ndarray]:
     """The suffix that the header needs, and the cells."""
     if column.dtype != object:
         return "", column

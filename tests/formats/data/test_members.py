@@ -119,7 +119,7 @@ def test_a_study_names_the_file_with_its_options(tmp_path):
         "members = { file = 'list.csv', valuation_date = 2025-12-31 }\n" % ("0, " * 12)
     )
     (tmp_path / "study.toml").write_text(text)
-    assert read_study(tmp_path / "study.toml")._model.plan.pbo().tolist() == [2, 6]
+    assert read_study(tmp_path / "study.toml").model.plan.pbo().tolist() == [2, 6]
     (tmp_path / "study.toml").write_text(text.replace("valuation_date", "valuation"))
     with pytest.raises(InputError, match=r'line 8: parameters\.plan\.members.* "valuation_date"'):
         read_study(tmp_path / "study.toml")

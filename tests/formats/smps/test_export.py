@@ -12,7 +12,7 @@ import pytest
 
 from stochalm import InputError, Program, Tree
 from stochalm.formats import read_recipe, read_smps, read_study, write_mps, write_smps
-from stochalm.formats.trees._reader import is_recipe
+from stochalm.formats.trees._recipe import is_recipe
 from tests.random_programs import random_program
 from tests.support import REFERENCE, REPOSITORY, TREE_STUDIES, ragged_graph
 
@@ -86,7 +86,7 @@ SMALLER_AMOUNTS = {"risk-control": {"initial_cash": 1e3, "limits.max_cat_risk": 
 def small_program(path):
     """The study's program, on a few dozen scenarios of its tree."""
     study = read_study(path, overrides=SMALLER_AMOUNTS.get(path.stem))
-    source = path.parent / study._keys.tree
+    source = path.parent / study.keys.tree
     if not is_recipe(source):
         return study.program()
     recipe = read_recipe(source)
@@ -111,7 +111,7 @@ def test_bundled_studies_keep_their_optimum(path, tmp_path):
 
 def test_highs_solves_a_quadratic_maximum_with_no_option_set(tmp_path):
     study = read_study(REPOSITORY / "models" / "innoalm.toml")
-    program = study.program(study._tree(None, [3, 2, 1, 1, 1], None))
+    program = study.program(study.own_tree(branching=[3, 2, 1, 1, 1]).tree)
     highs = highs_reading(write_mps(program, tmp_path / "ef.mps")[0])
     highs.run()
     optimum = highs.getInfo().objective_function_value

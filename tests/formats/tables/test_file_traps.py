@@ -206,7 +206,7 @@ def test_a_study_and_its_recipe_as_windows_saves_them(tmp_path, encoding):
         text = (REPOSITORY / folder / "innoalm.toml").read_text(encoding="utf-8")
         saved(tmp_path / folder, text.replace("\n", "\r\n").encode(encoding), "innoalm.toml")
     ours, theirs = (read_study(root / "models/innoalm.toml") for root in (REPOSITORY, tmp_path))
-    assert theirs._keys == ours._keys
+    assert theirs.keys == ours.keys
     assert (
-        theirs._source(None, None, None)._file.values == ours._source(None, None, None)._file.values
+        theirs.source(None, None, None)._file.values == ours.source(None, None, None)._file.values
     )

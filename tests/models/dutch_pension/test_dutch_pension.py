@@ -111,7 +111,7 @@ def test_the_default_turnover_keeps_the_plan_in_shape():
 
 
 def test_plan_a_against_an_independent_program_and_the_printed_directions():
-    model, hedged = study()._model, study("dutch-pension-hedged")._model
+    model, hedged = study().model, study("dutch-pension-hedged").model
     paths = model._sample()
     found = {name: scores(model._simulate(rules, paths)) for name, rules in model.policies.items()}
     base = found["base"]
@@ -132,7 +132,7 @@ def test_plan_a_against_an_independent_program_and_the_printed_directions():
 
 def test_the_searches_keep_the_limit_and_say_what_they_are_worth():
     search = {"points": 11, "iterations": 2, "ranges": {"contribution_step": [0.01, 0.04]}}
-    model = study(paths=300, years=12, search=search)._model
+    model = study(paths=300, years=12, search=search).model
     found, (paths, fresh) = model.run(), model._samples()
     most = found.figures["most_equity"]
     within, beyond = (

@@ -96,7 +96,7 @@ def test_the_futures_have_the_printed_rates():
 
 def test_the_tactical_tree_is_stable_in_and_out_of_sample():
     study, large = read_study(MODELS / "gjensidige-taa.toml"), views(20_000, seed=99)
-    returns = study._model._instruments(large).returns(large)
+    returns = study.model._instruments(large).returns(large)
     optima, values = [], []
     for seed in range(10, 14):
         result = study.program(views(seed=seed)).solve()
@@ -121,7 +121,7 @@ def chain(**overrides):
     study = read_study(MODELS / "gjensidige.toml", overrides=overrides)
     result = study.program(views(400)).solve()
     assert result.status == "optimal"
-    return result, study._summary(result)
+    return result, study.summary(result)
 
 
 def test_the_strategy_sets_the_benchmark_and_the_overlay_spends_its_risk():

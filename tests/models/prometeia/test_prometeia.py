@@ -177,7 +177,7 @@ def test_given_scenarios_are_halved_with_their_probabilities(tmp_path):
     study = 'model = "prometeia"\n[parameters]\nriskless_rate = 0.03\n'
     (tmp_path / "s.toml").write_text(study + 'scenarios = {file = "p.csv", decimal = ","}')
     study = read_study(tmp_path / "s.toml")
-    halves = study._model._samples()
+    halves = study.model._samples()
     numbers = [np.round((half["return"]["a"][1:6] - 0.02) * 200) for half in halves]
     assert sorted(np.concatenate(numbers)) == list(range(10))
     for half, paths in zip(halves, numbers, strict=True):

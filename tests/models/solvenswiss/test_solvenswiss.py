@@ -131,7 +131,7 @@ BY_SOURCE = """
 
 def test_the_variance_by_source():
     study = read_study(REPOSITORY / "models" / "solvenswiss.toml")
-    findings, portfolio = study.run(), study._model.portfolio
+    findings, portfolio = study.run(), study.model.portfolio
     by_year, totals = findings.tables["Variance by year"], findings.tables["Variance by source"]
     variance, parts = findings.figures["liability_std"] ** 2, portfolio.variance_by_asset()
     lines = BY_SOURCE.strip().splitlines()

@@ -76,7 +76,7 @@ def held_to(printed):
         weights = {asset: weight / sum(mix) for asset, weight in zip(ASSETS, mix, strict=True)}
         fixed = {"min_share": share / 100, "max_share": share / 100 + 1e-9, "min_weights": weights}
         buckets.append(bucket | fixed)
-    market = dict(read_study(STUDY)._model.market) | {"kind": "lognormal", "std": [0] * 5}
+    market = dict(read_study(STUDY).model.market) | {"kind": "lognormal", "std": [0] * 5}
     overrides = {"buckets": buckets, "market": market, "paths": 2, "limits": []}
     return read_study(STUDY, overrides=overrides).run()
 

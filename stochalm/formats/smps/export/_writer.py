@@ -1,21 +1,19 @@
 """Programs as SMPS, or as the MPS of their extensive form."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from stochalm.algebra.form import Compiled
 from stochalm.base import quoted, write_together
 from stochalm.errors import InputError
-from stochalm.program import problem_of
+from stochalm.formats.smps.export._mps import mps_texts
+from stochalm.formats.smps.export._names import file_stem
+from stochalm.formats.smps.export._smps import smps_texts
+from stochalm.methods import final_relaxation
+from stochalm.program import Program, problem_of
 from stochalm.trees import require_whole
-
-if TYPE_CHECKING:
-    from stochalm.algebra.form import Compiled
-    from stochalm.program import Program
 
 __all__ = ["write_mps", "write_smps"]
 
@@ -29,8 +27,6 @@ def write_smps(
     ``NAME.smps.names.json``, which maps their names to the model's. Earlier files are replaced
     only once all the new ones have been written.
     """
-    from stochalm.formats.smps.export._smps import smps_texts
-
     paths = smps_paths(Path(folder), name)
     texts = smps_texts(_exportable(program), name, [path.name for path in paths[1:4]])
     _write_together(dict(zip(paths, texts, strict=True)))
@@ -43,8 +39,6 @@ def write_mps(program: Program, path: str | os.PathLike[str]) -> list[Path]:
     They are ``path``, in free MPS, and ``path`` + ``.names.json``, which maps its names to the
     model's.
     """
-    from stochalm.formats.smps.export._mps import mps_texts
-
     paths = mps_paths(Path(path))
     if paths[0].suffix.lower() in (".gz", ".lp"):
         raise InputError(f"{path}: the file would be plain MPS; end its name with .mps")
@@ -55,8 +49,6 @@ def write_mps(program: Program, path: str | os.PathLike[str]) -> list[Path]:
 
 def smps_paths(folder: Path, name: str) -> list[Path]:
     """The files that ``write_smps`` writes."""
-    from stochalm.formats.smps.export._names import file_stem
-
     if not isinstance(name, str) or name != file_stem(name):
         raise InputError(
             f"{quoted(name)} cannot name SMPS files, which other readers list as single words; "
@@ -72,30 +64,23 @@ def mps_paths(path: Path) -> list[Path]:
 
 
 def _exportable(program: Program) -> Compiled:
-    from stochalm.program import Program
-
     if not isinstance(program, Program):
         raise InputError(
             f"a {type(program).__name__} cannot be exported; give a Program, such as "
             "study.program() returns"
         )
     require_whole(program.tree, "an export")
-    if nonlinear := problem_of(program).compiled.nonlinear:
+    compiled = problem_of(program).compiled
+    if nonlinear := compiled.nonlinear:
         raise InputError(
             f"{nonlinear} is beyond linear constraints and a quadratic objective, so it cannot be "
             "exported; write to_pyomo() as an .nl file instead"
         )
-    return (
-        _with_tangents(problem_of(program).compiled)
-        if problem_of(program).compiled.has_convex_rows
-        else problem_of(program).compiled
-    )
+    return _with_tangents(compiled) if compiled.has_convex_rows else compiled
 
 
 def _with_tangents(compiled: Compiled) -> Compiled:
     """The formats hold no convex functions, and the first tangents would give another optimum."""
-    from stochalm.methods import final_relaxation
-
     outcome, relaxation = final_relaxation(compiled)
     if outcome.status not in ("optimal", "infeasible"):
         raise InputError(
