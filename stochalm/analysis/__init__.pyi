@@ -1,5 +1,5 @@
 from ._related import (
-    Plan as Plan,
+    Decisions as Decisions,
     continuous_from as continuous_from,
     without_auxiliaries as without_auxiliaries,
 )

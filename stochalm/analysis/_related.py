@@ -1,4 +1,4 @@
-"""Programs that follow from a compiled one: with foresight, with means, and with a plan imposed.
+"""Programs that follow from a compiled one: with foresight, with means, and with decisions taken.
 
 They keep the original's tree, so that a message about one of their nodes names the user's node.
 """
@@ -24,7 +24,7 @@ from stochalm.algebra.form import (
 _CANCELLED = 1e-13  # a mean this far below its terms is 0 but for rounding
 
 
-class Plan(NamedTuple):
+class Decisions(NamedTuple):
     """The decisions of the first stages, among the values ``x`` of some program's variables."""
 
     compiled: Compiled
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
             if own.stage == group.stage and group.nodes[0] in own.nodes:
                 block = self.compiled.column_block(self.x, index)[~is_auxiliary(own.columns)]
                 return block[:, np.searchsorted(own.nodes, group.nodes)]
-        raise AssertionError("the plan is of another tree")
+        raise AssertionError("the decisions are of another tree")
 
 
 def is_auxiliary(names: Names) -> np.ndarray:
@@ -141,15 +141,15 @@ def with_means(compiled: Compiled, stage: int) -> Compiled:
     return compiled.with_classes(classes)
 
 
-def with_plan(compiled: Compiled, plan: Plan, leeway: float = 0.0) -> Compiled:
-    """The program with a plan's decisions taken. Whether their own rows hold is not asked.
+def with_decisions(compiled: Compiled, taken: Decisions, leeway: float = 0.0) -> Compiled:
+    """The program with some decisions taken. Whether their own rows hold is not asked.
 
     What risk terms add, such as the threshold of CVaR, is no decision and stays free. ``leeway``
     lets each continuous decision move by that share of its node's largest.
     """
     return compiled.with_classes(
         [
-            _decided(group, plan.at(group), leeway) if group.stage < plan.stages else group
+            _decided(group, taken.at(group), leeway) if group.stage < taken.stages else group
             for group in compiled.classes
         ]
     )

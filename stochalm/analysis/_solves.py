@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stochalm.algebra.form import Compiled
-from stochalm.analysis._related import Plan, is_auxiliary, with_plan
+from stochalm.analysis._related import Decisions, is_auxiliary, with_decisions
 from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError
 from stochalm.methods import DEFAULT_GAPS, Checked, Run, choose, solve
@@ -87,13 +87,13 @@ class Solves:
         return outcome
 
     def following(
-        self, compiled: Compiled, plan: Plan, what: str, method: str | None = None
+        self, compiled: Compiled, taken: Decisions, what: str, method: str | None = None
     ) -> Checked:
         """Solve for the best decisions after a plan's, which meet the rows of their own nodes."""
-        outcome = self.related(with_plan(compiled, plan), what, method)
-        if plan.stages and outcome.status in ("infeasible", "failed"):
+        outcome = self.related(with_decisions(compiled, taken), what, method)
+        if taken.stages and outcome.status in ("infeasible", "failed"):
             # A plan on the edge of what later nodes allow may be past it by a solver's tolerance.
-            eased = self.related(with_plan(compiled, plan, _LEEWAY), what, method)
+            eased = self.related(with_decisions(compiled, taken, _LEEWAY), what, method)
             return eased if eased.status == "optimal" else outcome
         return outcome
 

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stochalm.algebra.form import Scaling, fingerprint, same_fingerprint
-from stochalm.analysis._related import Plan
+from stochalm.analysis._related import Decisions
 from stochalm.analysis._solves import (
     Solves,
     beyond_compiled,
@@ -32,7 +32,7 @@ from stochalm.errors import InputError
 from stochalm.findings import Chart, Findings
 from stochalm.methods import audit
 from stochalm.program import Program, problem_of
-from stochalm.result import Result, solution_of
+from stochalm.result import Result, Solution, solution_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,20 +108,21 @@ def stability(
 
 
 def stability_of_result(
-    plan: Result, draw: Callable[[int], Program], test: Program, trial: Trial, solves: Solves
+    result: Result, draw: Callable[[int], Program], test: Program, trial: Trial, solves: Solves
 ) -> Findings:
-    """``stability`` for a plan that has been found."""
+    """``stability`` for a program that has been solved."""
     figures: dict[str, Any] = {"replications": trial.replications, "confidence": trial.confidence}
     figures |= dict.fromkeys(_FIGURES) | {"gap_bound_valid": False, "optimum_bound_valid": False}
-    reason = beyond_compiled(test) if plan.has_solution else f'the status is "{plan.status}"'
+    reason = beyond_compiled(test) if result.has_solution else f'the status is "{result.status}"'
     if reason:
         note = f"Stability is left out, since {reason}."
         return Findings(title=_TITLE, figures=figures, notes=(note,))
 
     import pandas as pd
 
+    solution = solution_of(result)
     seeds = pd.RangeIndex(trial.seed + 1, trial.seed + 1 + trial.replications, name="seed")
-    found = solves.spread(lambda seed: _replicate(seed, draw, plan, test, solves), list(seeds))
+    found = solves.spread(lambda seed: _replicate(seed, draw, solution, test, solves), list(seeds))
     if all(one.is_repeat for one in found):
         raise InputError(
             "every seed gives the same program, so there is no fresh draw to test on; use trees "
@@ -133,7 +134,7 @@ def stability_of_result(
     # One-sided, since a gap is only feared to be large, and an optimum only hoped to be good.
     margin = _margin(trees, trial.confidence)
     values = [*summary.loc[[_IN, _OUT], ["mean", "std"]].to_numpy().ravel(), summary["mean"][_GAP]]
-    values += [values[-1] + margin[_GAP], values[0] - solution_of(plan).compiled.sign * margin[_IN]]
+    values += [values[-1] + margin[_GAP], values[0] - solution.sign * margin[_IN]]
     figures |= {
         k: None if math.isnan(v) else float(v) for k, v in zip(_FIGURES, values, strict=True)
     }
@@ -141,13 +142,11 @@ def stability_of_result(
     bias = (
         trial.bias if problem_of(test).is_risk_neutral else "risk terms are not plain expectations"
     )
-    is_multistage = plan.tree.stages > 2
+    is_multistage = result.tree.stages > 2
     figures["optimum_bound_valid"] = bias is None and figures["optimum_bound"] is not None
     figures["gap_bound_valid"] = not (bias or is_multistage or figures["gap_bound"] is None)
     decisions = _intervals(roots, trial.confidence)[["mean", "std"]].rename_axis("variable")
-    decisions.insert(
-        0, _PLAN, pd.Series(root_values(solution_of(plan).compiled, solution_of(plan).x))
-    )
+    decisions.insert(0, _PLAN, pd.Series(root_values(solution.compiled, solution.x)))
     faults = [fault for one in found for fault in one.faults]
     notes = [*_definitions(trial.confidence), *_caveats(bias, is_multistage, faults)]
     return Findings(
@@ -160,11 +159,11 @@ def stability_of_result(
 
 
 def _replicate(
-    seed: int, draw: Callable[[int], Program], plan: Result, test: Program, solves: Solves
+    seed: int, draw: Callable[[int], Program], solution: Solution, test: Program, solves: Solves
 ) -> _Replication:
     program, where = checked_program(draw(seed), f"draw({seed})"), f"the tree of seed {seed}"
     compiled = problem_of(program).compiled
-    is_repeat = same_fingerprint(fingerprint(compiled), fingerprint(solution_of(plan).compiled))
+    is_repeat = same_fingerprint(fingerprint(compiled), fingerprint(solution.compiled))
     own = solves.program(program, where)
     figures = dict.fromkeys((_IN, _OUT, _PLAN, _GAP), math.nan)
     if own.status != "optimal":
@@ -172,10 +171,10 @@ def _replicate(
 
     figures[_IN], faults = solution_of(own).outcome.objective or 0.0, []
     for key, decided, judge, what in (
-        (_OUT, own, test, f"the decision of seed {seed} on the test tree"),
-        (_PLAN, plan, program, f"the plan on {where}"),
+        (_OUT, solution_of(own), test, f"the decision of seed {seed} on the test tree"),
+        (_PLAN, solution, program, f"the plan on {where}"),
     ):
-        decision = Plan(solution_of(decided).compiled, solution_of(decided).x, stages=1)
+        decision = Decisions(decided.compiled, decided.x, stages=1)
         is_allowed = _allows(judge, decision)
         outcome = (
             solves.following(problem_of(judge).compiled, decision, what) if is_allowed else None
@@ -189,7 +188,7 @@ def _replicate(
     return _Replication(figures, root_values(compiled, solution_of(own).x), faults, is_repeat)
 
 
-def _allows(judge: Program, decision: Plan) -> bool:
+def _allows(judge: Program, decision: Decisions) -> bool:
     """Whether another program's decision keeps to the limits of this one's root."""
     root = problem_of(judge).plain.classes[0]
     if list(root.columns.spans()) != list(decision.compiled.classes[0].columns.spans()):

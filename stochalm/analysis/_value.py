@@ -18,12 +18,12 @@ import numpy as np
 
 from stochalm.algebra.form import CONSTANT, Compiled
 from stochalm.analysis._related import (
-    Plan,
+    Decisions,
     continuous_from,
+    with_decisions,
     with_foresight,
     with_given_terms,
     with_means,
-    with_plan,
 )
 from stochalm.analysis._solves import (
     Solves,
@@ -92,29 +92,30 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
         note = f"EVPI and VSS are left out, since {reason}."
         return Findings(title=_TITLE, figures=figures, notes=(note,))
 
-    compiled, optimum = problem_of(program).plain, solution_of(result).outcome.objective
+    compiled, solution = problem_of(program).plain, solution_of(result)
+    optimum = solution.outcome.objective
     assert optimum is not None
     stages, batches = min(stages, max(compiled.tree.stages - 1, 1)), _batches(compiled, solves)
     tasks = [partial(_foresight, compiled, leaves, solves) for leaves in batches]
     tasks.append(partial(_expected_value, program, stages, solves))
-    *optima, plan = solves.spread(lambda task: task(), tasks)
+    *optima, for_means = solves.spread(lambda task: task(), tasks)
     foresight = _wait_and_see(program, batches, optima, solves)
 
     gap = max(solves.gap, result.gap or 0.0)
-    figures |= dict(zip(_STATUS_KEYS, (foresight.status, plan.status), strict=True))
-    figures["wait_and_see"] = solution_of(result).in_users_sense(foresight.value)
-    figures["expected_value"] = solution_of(result).in_users_sense(plan.value)
-    figures["mean_problem"] = solution_of(result).in_users_sense(plan.mean_problem)
+    figures |= dict(zip(_STATUS_KEYS, (foresight.status, for_means.status), strict=True))
+    figures["wait_and_see"] = solution.in_users_sense(foresight.value)
+    figures["expected_value"] = solution.in_users_sense(for_means.value)
+    figures["mean_problem"] = solution.in_users_sense(for_means.mean_problem)
     if foresight.value is not None:
         figures["evpi"] = loss(optimum, foresight.value, gap)
-    if plan.value is not None:
-        figures["vss"] = loss(plan.value, optimum, gap)
+    if for_means.value is not None:
+        figures["vss"] = loss(for_means.value, optimum, gap)
 
     import pandas as pd
 
     decisions = {
-        "optimal": root_values(solution_of(result).compiled, solution_of(result).x),
-        "expected-value plan": plan.root,
+        "optimal": root_values(solution.compiled, solution.x),
+        "expected-value plan": for_means.root,
     }
     table = pd.DataFrame({name: root for name, root in decisions.items() if root is not None})
     losses = {"not knowing the future (EVPI)": "evpi", "planning for the mean (VSS)": "vss"}
@@ -123,7 +124,7 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
         title=_TITLE,
         figures=figures,
         tables={"The decision now": table.rename_axis("variable")} if len(table) else {},
-        notes=(*_definitions(program, stages), *foresight.notes, *plan.notes, *solves.notes),
+        notes=(*_definitions(program, stages), *foresight.notes, *for_means.notes, *solves.notes),
         _charts=(Chart("What is lost", "bars", bars.astype(float)),) * len(bars[:1]),
     )
 
@@ -206,25 +207,25 @@ def _wait_and_see(
 def _expected_value(program: Program, stages: int, solves: Solves) -> _Measure:
     """Decide stage by stage as if the future were its mean, and then as well as can be."""
     compiled, found = problem_of(program).plain, _Measure("undefined")
-    plan, notes = Plan(compiled, np.zeros(0), 0), dict.fromkeys(_caveats(compiled))
+    taken, notes = Decisions(compiled, np.zeros(0), 0), dict.fromkeys(_caveats(compiled))
     for stage in range(stages):
         means, what = with_means(compiled, stage), f"the mean problem of stage {stage}"
-        outcome = solves.following(means, plan, what, "auto")
+        outcome = solves.following(means, taken, what, "auto")
         if outcome.status == "infeasible" and _has_integers_after(compiled, stage):
-            outcome = solves.following(continuous_from(means, stage + 1), plan, what, "auto")
+            outcome = solves.following(continuous_from(means, stage + 1), taken, what, "auto")
             notes |= {_RELAXED: None} if outcome.status == "optimal" else {}
         if outcome.status != "optimal" or outcome.x is None:
             note = f'There is no expected-value plan, since {what} ended as "{outcome.status}".'
             return replace(found, notes=(*notes, note))
-        plan = Plan(means, outcome.x, stage + 1)
+        taken = Decisions(means, outcome.x, stage + 1)
         if stage == 0:
-            found = replace(found, mean_problem=outcome.objective, root=root_values(means, plan.x))
+            found = replace(found, mean_problem=outcome.objective, root=root_values(means, taken.x))
 
     outcome = solves.following(
-        problem_of(program).compiled, plan, "the expected-value plan's future"
+        problem_of(program).compiled, taken, "the expected-value plan's future"
     )
     if outcome.status == "infeasible":
-        cause = gist(with_plan(compiled, plan), "infeasible")
+        cause = gist(with_decisions(compiled, taken), "infeasible")
         notes[f"The expected-value plan is infeasible, so its loss has no bound. {cause}"] = None
     value = outcome.objective if outcome.status == "optimal" else None
     return replace(found, status=outcome.status, value=value, notes=tuple(notes))

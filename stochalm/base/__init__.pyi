@@ -66,6 +66,7 @@ from ._parameters import (
     Share as Share,
     Vector as Vector,
     fraction_between as fraction_between,
+    pop_kind as pop_kind,
     within as within,
 )
 from ._quantiles import quantiles as quantiles

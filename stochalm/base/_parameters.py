@@ -28,6 +28,16 @@ def within(*table: str | int) -> Iterator[None]:
         raise ParameterError(fault.cause, (*table, *fault.key)) from None
 
 
+def pop_kind(values: dict[str, Any], kinds: Mapping[str, Any], noun: str) -> Any:
+    """Take the key ``kind`` out of a file's table, and give the class that it names."""
+    if (kind := values.pop("kind", None)) is None:
+        raise ParameterError(f"this key is required; {suggestion('', kinds)}", ("kind",))
+    if not isinstance(kind, str) or kind not in kinds:
+        remedy = suggestion(str(kind).lower(), kinds)
+        raise ParameterError(f"there is no {noun} {quoted(kind)}; {remedy}", ("kind",))
+    return kinds[kind]
+
+
 def fraction_between(least: float, most: float) -> pydantic.AfterValidator:
     def check(value: float) -> float:
         if least <= value <= most:

@@ -39,7 +39,7 @@ def _add_curves(m: Any, name: str, function: Any, points: Any, sign: int, exact:
     value, curve = pyo.Var(*index), pyo.Constraint(*index)
     m.add_component(name, value)
     m.add_component(f"{name}_curve", curve)
-    curve._curves = {}
+    curve.curve_requests = {}
     for key, own in functions.items():
         if not isinstance(points.get(key), Iterable) or not (first := list(points[key])):
             raise InputError(
@@ -51,5 +51,5 @@ def _add_curves(m: Any, name: str, function: Any, points: Any, sign: int, exact:
         if callable(own) and not hasattr(own, "is_expression_type"):
             raise InputError(f'give "{name}" a Pyomo expression, and not a Python function')
         curve[key] = own <= value[key] if sign > 0 else value[key] <= own
-        curve._curves[key] = CurveRequest(value[key], own, first, sign, exact)
+        curve.curve_requests[key] = CurveRequest(value[key], own, first, sign, exact)
     return value

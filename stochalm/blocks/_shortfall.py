@@ -47,15 +47,16 @@ class ShortfallCost(Parameters):
     def steepest(self) -> float:
         """The most that one more unit of shortfall can cost. It is infinite for a parabola."""
         if self.breakpoints:
-            return self._segments()[-1][1]
+            return _segments(self)[-1][1]
         return math.inf if self.quadratic else self.linear
 
-    def _segments(self) -> list[tuple[float | None, float]]:
-        """The width and slope of each segment."""
-        spans = list(pairwise(self.breakpoints))
-        slopes = self.slopes or [self.linear + self.quadratic * (low + high) for low, high in spans]
-        widths = [high - low for low, high in spans[: len(slopes) - 1]]
-        return list(zip([*widths, None], slopes, strict=True))
+
+def _segments(cost: ShortfallCost) -> list[tuple[float | None, float]]:
+    """The width and slope of each segment."""
+    spans = list(pairwise(cost.breakpoints))
+    slopes = cost.slopes or [cost.linear + cost.quadratic * (low + high) for low, high in spans]
+    widths = [high - low for low, high in spans[: len(slopes) - 1]]
+    return list(zip([*widths, None], slopes, strict=True))
 
 
 class Shortfall(NamedTuple):
@@ -80,7 +81,7 @@ def add_shortfall(
         square = cost.quadratic * sum(s**2 for s in amount.values()) if cost.quadratic else 0
         return Shortfall(amount, cost.linear * sum(amount.values()) + square)
 
-    widths, slopes = zip(*cost._segments(), strict=True)
+    widths, slopes = zip(*_segments(cost), strict=True)
     segments = range(len(widths))
     parts = pyo.Var(*sets, segments, bounds=lambda _, *key: (0, widths[key[-1]]))
     m.add_component(f"{name}_segments", parts)

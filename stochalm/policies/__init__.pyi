@@ -7,7 +7,6 @@ from ._moved._swiss import SwissPension as SwissPension
 from ._moved._ullig import ContinuousULLIGSimulation as ContinuousULLIGSimulation
 from ._moved._with_profits import WithProfits as WithProfits
 from ._paths import paths_of as paths_of
-from ._percentages import fan_chart as fan_chart, percent_label as percent_label
 from ._policy import (
     Policy as Policy,
     Situation as Situation,
@@ -48,5 +47,7 @@ from ._study import (
     PathStudy as PathStudy,
     Years as Years,
     drawn_paths as drawn_paths,
+    fan_chart as fan_chart,
+    percent_label as percent_label,
     simulated_rivals as simulated_rivals,
 )

@@ -17,8 +17,8 @@ from stochalm.base import (
     Share,
     counted,
     fraction_between,
+    pop_kind,
     quoted,
-    suggestion,
 )
 from stochalm.policies._policy import WEIGHT_ROUNDING, Policy, Situation, years_elapsed
 
@@ -137,14 +137,7 @@ def policy_of(table: Any) -> Policy:
             '{kind = "fixed-mix", weights = {stocks = 0.4, bonds = 0.6}}'
         )
     values = dict(table)
-    kind = values.pop("kind", None)
-    if kind is None:
-        raise ParameterError(f"this key is required; {suggestion('', _KINDS)}", ("kind",))
-    if not isinstance(kind, str) or kind not in _KINDS:
-        raise ParameterError(
-            f"there is no policy {quoted(kind)}; {suggestion(kind, _KINDS)}", ("kind",)
-        )
-    return _KINDS[kind](**values)
+    return pop_kind(values, _KINDS, "policy")(**values)
 
 
 # The type of a parameter that takes a Policy in Python, and a table with a kind in a study.

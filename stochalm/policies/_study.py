@@ -1,7 +1,7 @@
-"""What simulated studies share: where their paths come from, and how rivals run on them."""
+"""What simulated studies share: where their paths come from, rivals, and charts in per cent."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
@@ -19,6 +19,7 @@ from stochalm.base import (
     suggestion,
 )
 from stochalm.errors import InputError
+from stochalm.findings import Chart
 from stochalm.policies._paths import paths_of
 from stochalm.policies._policy import Policy
 from stochalm.policies._simulate import Fund, Simulation, simulate
@@ -141,3 +142,22 @@ def simulated_rivals(
         except InputError as fault:
             raise ParameterError(str(fault), (key, name)) from None
     return runs
+
+
+_FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def fan_chart(title: str, run: Simulation, fractions: Any) -> Chart:
+    """The quantiles, in per cent, of an array over dates and paths."""
+    import pandas as pd
+
+    dates = np.isfinite(fractions).all(axis=1)
+    quantiles = 100 * run.quantile(fractions[dates], _FAN).T
+    years = pd.Index(run.time[dates], name="year")
+    return Chart(title, "fan", pd.DataFrame(quantiles, years, [f"{q:.0%}" for q in _FAN]), "%")
+
+
+def percent_label(fraction: float) -> float:
+    """A fraction in per cent, to label a row: 7 and not 7.000000000000001."""
+    percent = round(100 * float(fraction), 9)
+    return int(percent) if percent.is_integer() else percent

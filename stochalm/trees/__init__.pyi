@@ -14,8 +14,13 @@ from ._columns import (
     path_name as path_name,
     present as present,
 )
-from ._date_column import are_usual_steps as are_usual_steps, read_dates as read_dates
-from ._dates import MONTHS as MONTHS, is_date as is_date, is_day_number as is_day_number
+from ._dates import (
+    MONTHS as MONTHS,
+    are_usual_steps as are_usual_steps,
+    is_date as is_date,
+    is_day_number as is_day_number,
+    read_dates as read_dates,
+)
 from ._part import TreePart as TreePart, own_ranges as own_ranges
 from ._scenarios import (
     checked_order as checked_order,
@@ -45,10 +50,10 @@ from ._times import (
     start_of as start_of,
     years_since_start as years_since_start,
 )
-from ._top import collected_top as collected_top
 from ._tree import (
     Tree as Tree,
     as_tree as as_tree,
+    collected_top as collected_top,
     columns_of as columns_of,
     part_of as part_of,
     require_whole as require_whole,

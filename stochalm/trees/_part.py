@@ -1,4 +1,4 @@
-"""One rank's share of a tree: the top stages, which every rank has, and some whole subtrees."""
+"""One rank's part of a tree: the top stages, which every rank has, and some whole subtrees."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average)\b",
 
 
 class Source(Protocol):
-    """Named columns of cells. ``formats._table.Table`` documents the methods."""
+    """Named columns of cells. ``formats.tables.Table`` documents the methods."""
 
     names: tuple[str, ...]
     percent: bool | Sequence[str] | None

@@ -26,6 +26,7 @@ from stochalm.base import (
     there_are,
 )
 from stochalm.errors import InputError
+from stochalm.parallel import RankGroup
 from stochalm.trees import _shape
 from stochalm.trees._columns import Columns, as_column, flattened, nested, path_name
 from stochalm.trees._part import TreePart
@@ -66,9 +67,10 @@ class Tree(Displayed):
         with_times_reviewed(self)
 
     def _assemble(
-        self, parent: Any, probability: Any, time: Any, labels: Any, data: Any, own: bool
-    ) -> None:
-        parent = _checked_parents(parent)
+        self, parent: Any, probability: Any, time: Any, labels: Any, data: Any, own: bool,
+        part: TreePart | None = None,
+    ) -> None:  # fmt: skip
+        self._part, parent = part, _checked_parents(parent)
         size = len(parent)
         labels = labels if self._part else _checked_labels(labels, size)
         probability = _numbers(probability, "probability", size)
@@ -316,19 +318,18 @@ def tree_of_columns(
 ) -> Tree:
     """A tree that takes over its arguments without copying them, with data by path."""
     tree = Tree.__new__(Tree)
-    tree._part = part
-    tree._assemble(parent, probability, time, labels, columns, own=True)
+    tree._assemble(parent, probability, time, labels, columns, True, part)  # noqa: SLF001
     return tree
 
 
 def columns_of(tree: Tree) -> Columns:
     """The data, with an array for each path of keys."""
-    return tree._columns
+    return tree._columns  # noqa: SLF001
 
 
 def part_of(tree: Tree) -> TreePart | None:
     """Which part of a larger tree this is, or None if it is whole."""
-    return tree._part
+    return tree._part  # noqa: SLF001
 
 
 def require_whole(tree: Tree, use: str) -> None:
@@ -357,7 +358,7 @@ def as_tree(tree: Tree | nx.DiGraph) -> Tree:
 
 
 def whole_tree(tree: Tree | nx.DiGraph, use: str) -> Tree:
-    """As ``as_tree``, for a use to which one rank's share would give a wrong answer."""
+    """As ``as_tree``, for a use to which one rank's part would give a wrong answer."""
     tree = as_tree(tree)
     require_whole(tree, use)
     return tree
@@ -409,3 +410,18 @@ def _checked_columns(data: Mapping[Any, Any], size: int) -> Columns:
     if any(path[0] == "time" for path in data):
         raise InputError('"time" is the time of a node and cannot be data; choose another key')
     return {path: as_column(values, path, size) for path, values in data.items()}
+
+
+def collected_top(tree: Tree, data: dict[str, np.ndarray], ranks: RankGroup) -> Tree | None:
+    """On the first rank, the stages down to the roots of the subtrees, with ``tree["data"]``."""
+    part = part_of(tree)
+    assert part
+    roots = tree.at_stage(part.stage)
+    own = slice(roots.start if ranks.rank else 0, roots.stop)
+    # Above the subtrees, a node has the same position on every rank.
+    columns = [tree.parent, tree.conditional_probability, *data.values()]
+    pieces = ranks.gather([column[own] for column in columns])
+    if not pieces:
+        return None
+    parent, probability, *values = map(np.concatenate, zip(*pieces, strict=True))
+    return Tree(parent, probability, data={"data": dict(zip(data, values, strict=True))})

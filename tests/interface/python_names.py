@@ -84,7 +84,7 @@ def file_entries():
         "study risk kind": _tables._MEASURES,
         "study constraint kind": _tables._CONSTRAINTS,
         "study policy kind": _rules._KINDS,
-        "recipe market kind": _market._KINDS,
+        "recipe market kind": stochalm.trees.markets.KINDS,
     }
     for place, classes in kinds.items():
         for kind, cls in classes.items():

@@ -11,7 +11,7 @@ import pyomo.core as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, RangedExpression
 
 from stochalm.algebra.form import Coefficients, Compiled
-from stochalm.algebra.tracing import Node, Rule, members, node_term
+from stochalm.algebra.tracing import Node, Rule, members, node_term, reader_of
 
 _ADDED = "stochalm_risk"
 
@@ -53,9 +53,9 @@ class CompiledRule:
         return term if self._compiled.nonlinear else compiled_term
 
     def _fill(self, m: Any, node: Node, parent: Any, given: list[Any], first_row: int) -> Any:
-        compiled = self._compiled
-        group = compiled.classes[self._class_of[node._position]]
-        slot = int(np.searchsorted(group.nodes, node._position))
+        compiled, position = self._compiled, reader_of(node).position
+        group = compiled.classes[self._class_of[position]]
+        slot = int(np.searchsorted(group.nodes, position))
 
         def here(coefficients: Coefficients) -> list[float]:
             values: list[float] = group.values(coefficients, slice(slot, slot + 1))[:, 0].tolist()
@@ -74,7 +74,7 @@ class CompiledRule:
             nearest = min(max(0.0, lower), upper)
             whole = math.ceil(nearest) if nearest > 0 else math.floor(nearest)
             variable.set_value(whole if is_integer else nearest, skip_validation=True)
-        m._lineage = lineage = (*(() if parent is None else parent._lineage), own)
+        m.lineage = lineage = (*(() if parent is None else parent.lineage), own)
         used = own + [lineage[stage][column] for stage, column in group.links.tolist()]
 
         bodies: list[list[Any]] = [[] for _ in range(group.height)]

@@ -4,18 +4,51 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.repn import generate_standard_repn
 
-from stochalm.algebra.export._nesting import MOST_NESTED, Nesting
 from stochalm.algebra.form import Compiled
-from stochalm.algebra.tracing import Node, Rule, TreeData, pyomo_log_held, real_node_term
+from stochalm.algebra.tracing import (
+    Node,
+    NodeReader,
+    Rule,
+    TreeData,
+    pyomo_log_held,
+    real_node_term,
+)
 from stochalm.base import quoted
 from stochalm.errors import InputError
 from stochalm.trees import Tree
+
+_MOST_NESTED = 50
+
+
+class _Nesting:
+    """Keeps expressions that build on their parents' shallow enough for Pyomo, which recurses."""
+
+    def __init__(self) -> None:
+        self._met: dict[int, float] = {}  # how many named expressions a walk through each meets
+
+    def limit(self, block: Any) -> None:
+        """Write out those of a block's expressions that nest too many. Parameters stay mutable."""
+        for named in block.component_data_objects(pyo.Expression):
+            met, pending = 1.0, [named.expr]
+            while pending:
+                if id(term := pending.pop()) in self._met:
+                    met += self._met[id(term)]
+                else:
+                    pending += getattr(term, "args", ())
+            if _MOST_NESTED < met < math.inf:
+                flat = generate_standard_repn(named.expr, compute_values=False)
+                met = 1 if flat.nonlinear_expr is None else math.inf
+                if met == 1:
+                    named.set_value(flat.to_expression(sort=False))
+            self._met[id(named)] = met
 
 
 def whole_model(tree: Tree, rule: Rule, sign: float) -> Any:
@@ -31,7 +64,7 @@ def whole_model(tree: Tree, rule: Rule, sign: float) -> Any:
 
 
 def _add_nodes(model: Any, data: TreeData, rule: Rule, positions: Sequence[int]) -> list[Any]:
-    tree, terms, nesting = data.tree, [], Nesting()
+    tree, terms, nesting = data.tree, [], _Nesting()
     model.node = pyo.Block(pyo.Any)
     blocks: dict[int, Any] = {-1: None}
     with pyomo_log_held():
@@ -44,8 +77,8 @@ def _add_nodes(model: Any, data: TreeData, rule: Rule, positions: Sequence[int])
                     "another node; rename one of them"
                 )
             parent = blocks[int(tree.parent[position])]
-            terms.append(real_node_term(rule, block, Node(data, position), parent))
-            if tree.stages > MOST_NESTED:
+            terms.append(real_node_term(rule, block, Node(NodeReader(data, position)), parent))
+            if tree.stages > _MOST_NESTED:
                 nesting.limit(block)
     return terms
 
@@ -106,7 +139,7 @@ def _scenario_model(
     model = pyo.ConcreteModel(name=name)
     terms = _add_nodes(model, data, rule, path)
     model.objective = _objective(terms, sign)
-    model._mpisppy_probability = float(tree.path_probability[leaf])
+    model._mpisppy_probability = float(tree.path_probability[leaf])  # noqa: SLF001
 
     shared: list[list[Any]] = [[] for _ in route]
     for stage, position in enumerate(path[:-1]):
@@ -119,10 +152,10 @@ def _scenario_model(
         if variable.value is None:
             lower, upper = variable.bounds
             variable.set_value(float(np.clip(0, lower, upper)), skip_validation=True)
-    model._mpisppy_node_list = []
+    model._mpisppy_node_list = nodes = []  # noqa: SLF001
     for stage, variables in enumerate(shared):
         real = stage < len(path)
-        model._mpisppy_node_list.append(
+        nodes.append(
             ScenarioNode(
                 name=_name(route[:stage]),
                 cond_prob=float(tree.conditional_probability[path[stage]]) if real else 1.0,

@@ -1,10 +1,13 @@
-from ._block import members as members
+from ._block import CurveRequest as CurveRequest, members as members
 from ._compile import compile_rule as compile_rule, node_weights as node_weights
-from ._curve import CurveRequest as CurveRequest, read_curve as read_curve
-from ._formula import Coefficient as Coefficient, apply as apply, plus as plus, times as times
-from ._node import Node as Node, TreeData as TreeData
+from ._formula import apply as apply, plus as plus, times as times
+from ._node import (
+    Node as Node,
+    NodeReader as NodeReader,
+    TreeData as TreeData,
+    reader_of as reader_of,
+)
 from ._outside import Outside as Outside
-from ._polynomial import Nonlinear as Nonlinear, Scope as Scope
 from ._rule import (
     Rule as Rule,
     add_note as add_note,

@@ -13,7 +13,7 @@ import pyomo.core as pyo
 from stochalm.algebra.form import Compiled, NodeClass, built_alone_bytes
 from stochalm.algebra.tracing._block import BlockAlgebra
 from stochalm.algebra.tracing._marks import Marks, block_marks, entry_marks, same
-from stochalm.algebra.tracing._node import Node, TreeData
+from stochalm.algebra.tracing._node import Node, NodeReader, TreeData
 from stochalm.algebra.tracing._outside import Outside, described
 from stochalm.algebra.tracing._rule import (
     REMEDY_FOR_CHANGES,
@@ -24,8 +24,14 @@ from stochalm.algebra.tracing._rule import (
     users_line,
 )
 from stochalm.algebra.tracing._stamp import Stamp, node_class
-from stochalm.algebra.tracing._trace import Members, Trace, Untraceable, traced
-from stochalm.algebra.tracing._witnesses import OtherSteps, Witnesses
+from stochalm.algebra.tracing._trace import (
+    Members,
+    OtherSteps,
+    Trace,
+    Untraceable,
+    Witnesses,
+    traced,
+)
 from stochalm.base import quoted, require_memory
 from stochalm.errors import InputError
 from stochalm.trees import Tree, part_of
@@ -84,15 +90,15 @@ class _Compiler:
         tree, weight = self._tree, node_weights(self._tree)
         classes: list[NodeClass] = []
         nonlinear = None
-        said: dict[str, None] = {}
+        rules_notes: dict[str, None] = {}
         families: list[tuple[int, Members | None, np.ndarray]] = [(-1, None, np.array([0]))]
         while families:
             alike: dict[tuple[int, Any], list[Built]] = defaultdict(list)
             for above, parent, children in families:
-                # In a share, all of a node's children may be with other ranks.
+                # In one rank's part, all of a node's children may be with other ranks.
                 for members, stamp in self._build(children, parent) if len(children) else ():
                     algebra = members.trace.algebra
-                    said |= dict.fromkeys(members.trace.notes)
+                    rules_notes |= dict.fromkeys(members.trace.notes)
                     alike[above, algebra.layout].append((members, stamp))
                     if algebra.nonlinear and not nonlinear:
                         label = quoted(tree.labels[members.nodes[0]])
@@ -108,7 +114,7 @@ class _Compiler:
                 ]
                 classes.append(node_class(tree, weight, self._sign, layout, stamps, parents))
         self._require_no_changes()
-        notes = tuple(said)[:_MOST_NOTES_OF_RULE] + tuple(
+        notes = tuple(rules_notes)[:_MOST_NOTES_OF_RULE] + tuple(
             f"Built {count:,} node{'s' * (count > 1)} one by one, which is slower: {reason}."
             for reason, count in self._slow_nodes.items()
         )
@@ -235,7 +241,7 @@ class _Compiler:
         try:
             trace = traced(self._rule, self._data, position, parent)
         finally:
-            self._outside.note_trace()
+            self._outside.accept_changes(after_trace=True)
         self._require_no_state()
         if self._outside.random_state() != before:
             raise Untraceable(
@@ -260,7 +266,7 @@ class _Compiler:
         return members
 
     def _run(self, rule: Rule, data: TreeData, position: int, parent: Members | None) -> Members:
-        node, block = Node(data, position), pyo.Block(concrete=True)
+        node, block = Node(NodeReader(data, position)), pyo.Block(concrete=True)
         above = parent.trace.algebra if parent else None
         with collecting_notes() as notes:
             term = real_node_term(rule, block, node, above.block if above else None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -121,15 +122,13 @@ class Reads:
 class Node:
     """The node that a rule describes: ``node[key]`` is its data, and dicts index as usual."""
 
-    def __init__(self, data: TreeData, position: int, reads: Reads | None = None) -> None:
-        self._data, self._position, self._reads = data, position, reads
-        self._values: dict[Path, Any] = {}  # so that two reads give one object
-        self._gives_views = reads is not None
+    def __init__(self, reader: NodeReader) -> None:
+        self._reader, self._tree, self._position = reader, reader.data.tree, reader.position
 
     @property
     def stage(self) -> int:
         """The depth of the node. The root has 0."""
-        return int(self._data.tree.stage[self._position])
+        return int(self._tree.stage[self._position])
 
     @property
     def time(self) -> Any:
@@ -144,78 +143,88 @@ class Node:
     @property
     def is_leaf(self) -> bool:
         """Whether the node has no children."""
-        return bool(self._data.tree.is_leaf[self._position])
+        return bool(self._tree.is_leaf[self._position])
 
     @property
     def label(self) -> Hashable:
         """The name of the node. A rule that reads it is built node by node."""
-        if self._reads is not None:
+        if self._reader.reads is not None:
             refuse()
-        return self._data.tree.labels[self._position]
+        return self._tree.labels[self._position]
 
     def __getitem__(self, key: Hashable) -> Any:
-        return self._read((key,))
+        return self._reader.read((key,))
 
     def __contains__(self, key: Hashable) -> bool:
-        return self._kind((key,)) != ABSENT
+        return self._reader.kind((key,)) != ABSENT
 
     __iter__ = None
 
     def get(self, key: Hashable, default: Any = None) -> Any:
         """The data under a key, or the default if this node has none."""
-        return self._read((key,)) if key in self else default
+        return self._reader.read((key,)) if key in self else default
 
     def __repr__(self) -> str:
         return f"<Node {self.label!r} at stage {self.stage}>"
 
-    def _kind(self, path: Path) -> Kind:
-        kinds, codes = self._data.kinds(path)
-        kind = kinds[codes[self._position]]
-        if self._reads is not None:
-            self._reads.kinds[path] = kind
+
+def reader_of(node: Node) -> NodeReader:
+    """What a node reads its data with."""
+    return node._reader  # noqa: SLF001
+
+
+@dataclass
+class NodeReader:
+    """Reads one node's data: as real values, or as formulas if it has ``reads`` to note them in."""
+
+    data: TreeData
+    position: int
+    reads: Reads | None = None
+    gives_views: bool = False  # in place of dicts; they can say more about a missing key
+    values: dict[Path, Any] = field(default_factory=dict)  # so that two reads give one object
+
+    def kind(self, path: Path) -> Kind:
+        kinds, codes = self.data.kinds(path)
+        kind = kinds[codes[self.position]]
+        if self.reads is not None:
+            self.reads.kinds[path] = kind
         return kind
 
-    def _keys(self, path: Path) -> list[Hashable]:
-        keys = list(self._data.entries.get(path, ()))
-        if self._reads is not None:
-            self._reads.listed[path] = keys
-        return [key for key in keys if self._kind((*path, key)) != ABSENT]
+    def keys(self, path: Path) -> list[Hashable]:
+        keys = list(self.data.entries.get(path, ()))
+        if self.reads is not None:
+            self.reads.listed[path] = keys
+        return [key for key in keys if self.kind((*path, key)) != ABSENT]
 
-    def _with_views(self) -> Node:
-        """This node with views in place of its dicts, which can say more about a missing key."""
-        other = Node(self._data, self._position)
-        other._gives_views = True
-        return other
-
-    def _read(self, path: Path) -> Any:
-        if path not in self._values:
-            self._values[path] = self._value(path)
-        return self._values[path]
+    def read(self, path: Path) -> Any:
+        if path not in self.values:
+            self.values[path] = self._value(path)
+        return self.values[path]
 
     def _value(self, path: Path) -> Any:
-        kind = self._kind(path)
+        kind = self.kind(path)
         if kind == ABSENT:
             raise self._missing(path)
-        if kind == ENTRIES and self._gives_views:
+        if kind == ENTRIES and self.gives_views:
             return _Entries(self, path)
         if kind == ENTRIES:
-            return {key: self._read((*path, key)) for key in self._keys(path)}
-        if kind == NUMBER and self._reads is not None:
-            self._reads.whole[path] = self._data.is_whole(path)
-            return Formula(path, (), self.stage)
+            return {key: self.read((*path, key)) for key in self.keys(path)}
+        if kind == NUMBER and self.reads is not None:
+            self.reads.whole[path] = self.data.is_whole(path)
+            return Formula(path, (), int(self.data.tree.stage[self.position]))
         if kind == NUMBER:
-            return self._data.number(path, self._position)
-        if kind == OTHER and self._reads is not None:
+            return self.data.number(path, self.position)
+        if kind == OTHER and self.reads is not None:
             refuse()
-        return self._data.columns[path][self._position]
+        return self.data.columns[path][self.position]
 
     def _missing(self, path: Path) -> MissingData:
-        known = self._data.entries.get(path[:-1], {})
+        known = self.data.entries.get(path[:-1], {})
         if path[-1] in known:
             remedy = "give it a value there, or do not read it there"
         else:
             remedy = f"no node has it: {suggestion(path[-1], known)}"
-        label = self._data.tree.labels[self._position]
+        label = self.data.tree.labels[self.position]
         return MissingData(
             f"node {quoted(label)} has no {quoted(path_name(path))}, which the rule reads; {remedy}"
         )
@@ -226,17 +235,17 @@ class _Entries(Mapping[Hashable, Any]):
 
     __class__ = property(lambda _: dict)  # type: ignore[assignment]  # for isinstance
 
-    def __init__(self, node: Node, path: Path) -> None:
-        self._node, self._path = node, path
+    def __init__(self, reader: NodeReader, path: Path) -> None:
+        self._reader, self._path = reader, path
 
     def __getitem__(self, key: Hashable) -> Any:
-        return self._node._read((*self._path, key))
+        return self._reader.read((*self._path, key))
 
     def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._node._keys(self._path))
+        return iter(self._reader.keys(self._path))
 
     def __len__(self) -> int:
-        return len(self._node._keys(self._path))
+        return len(self._reader.keys(self._path))
 
     def __repr__(self) -> str:
         return repr(dict(self))

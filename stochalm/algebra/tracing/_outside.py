@@ -70,28 +70,23 @@ class Outside:
     @contextmanager
     def running_rule(self) -> Iterator[None]:
         """What changes within this is the rule's doing, and outdates no program of that rule."""
-        alike = [one for one in list(_in_use) if one._is_of(self._rule) and not one.is_outdated()]
+        alike = [one for one in list(_in_use) if one.is_of(self._rule) and not one.is_outdated()]
         try:
             yield
         finally:
             for one in alike:
-                one._accept(one._changed())
+                one.accept_changes()
 
-    def _is_of(self, rule: Any) -> bool:
+    def is_of(self, rule: Any) -> bool:
         return rule is self._rule or (type(rule) is MethodType and rule == self._rule)
 
-    def _accept(self, changed: list[tuple[Any, Marks]]) -> None:
-        for component, _ in changed:
+    def accept_changes(self, after_trace: bool = False) -> None:
+        """Note what the rule changed. A traced run may have left formulas in Params, which go."""
+        for component, marks in self._changed():
+            if after_trace and component.ctype is pyo.Param and marks:
+                restore_numbers(component, marks)
             self._marks[id(component)] = component, _marks_of(component)
             self.set_by_rule = self.set_by_rule or described(component)
-
-    def note_trace(self) -> None:
-        """After a traced run, see what the rule changed, and take its formulas out of Params."""
-        changed = self._changed()
-        for component, marks in changed:
-            if component.ctype is pyo.Param and marks:
-                restore_numbers(component, marks)
-        self._accept(changed)
 
     def random_state(self) -> tuple[Any, ...]:
         """Something that changes with each random number that the rule could draw."""

@@ -51,7 +51,7 @@ class Scope:
         """The Params, fixed variables and unknown expressions whose present values were taken."""
         self._named: dict[int, Polynomial | None] = {}  # None if nonlinear
         # What descendants see, by id. It gains what was found further up, to shorten their search.
-        self._handed_down: dict[int, Column | Polynomial | None] = {}
+        self.handed_down: dict[int, Column | Polynomial | None] = {}
 
     def _find(self, component: Any) -> Any:
         """The column of a variable, or the polynomial of an expression. KeyError if unknown."""
@@ -60,8 +60,8 @@ class Scope:
             return self._named[key]
         scope: Scope | None = self
         while scope is not None:
-            if key in scope.columns or key in scope._handed_down:
-                found = self._handed_down[key] = scope.columns.get(key) or scope._handed_down[key]
+            if key in scope.columns or key in scope.handed_down:
+                found = self.handed_down[key] = scope.columns.get(key) or scope.handed_down[key]
                 return found
             scope = scope.parent
         raise KeyError(key)
@@ -75,13 +75,13 @@ class Scope:
         if component.is_variable_type():  # a pyo.Reference, which is found as the variable itself
             return polynomial
         key = id(component)
-        self._named[key] = self._handed_down[key] = polynomial
+        self._named[key] = self.handed_down[key] = polynomial
         is_deep = self.stage >= _FIRST_STAGE_REFERRED_TO
         if is_deep and polynomial and sum(map(bool, polynomial)) > _MOST_TERMS_COPIED:
             reference = _Reference((self.stage, ~row))
             reference.polynomial = polynomial
             is_linear = max(map(len, polynomial)) == 1
-            self._handed_down[key] = {(reference,) if is_linear else (ONE, reference): 1.0}
+            self.handed_down[key] = {(reference,) if is_linear else (ONE, reference): 1.0}
         return polynomial
 
     def expand(self, expression: Any) -> Polynomial:

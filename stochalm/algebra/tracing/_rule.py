@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import pyomo.core as pyo
 from pyomo.core.expr.numvalue import is_numeric_data
 
 from stochalm.algebra.tracing._marks import block_marks, same
-from stochalm.algebra.tracing._node import MissingData, Node
+from stochalm.algebra.tracing._node import MissingData, Node, reader_of
 from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError, RuleError
 
@@ -73,9 +74,10 @@ def _missing_data(error: KeyError, rule: Rule, node: Node, parent: Any) -> Missi
     """A plain dict does not say whose it is, so the rule runs again on views that do."""
     if isinstance(error, MissingData):
         return error
+    with_views = replace(reader_of(node), gives_views=True, values={})
     with suppress(Exception):
         try:
-            rule(pyo.Block(concrete=True), node._with_views(), parent)
+            rule(pyo.Block(concrete=True), Node(with_views), parent)
         except MissingData as missing:
             return missing
     return None

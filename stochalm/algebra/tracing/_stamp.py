@@ -41,8 +41,8 @@ def node_class(
     _require_finite(tree, whole, layout)
 
     # A node that cannot happen keeps its constraints and loses its costs.
-    share = tree.path_probability[nodes] > 0
-    factor: Value = sign if share.all() else sign * share
+    is_possible = tree.path_probability[nodes] > 0
+    factor: Value = sign if is_possible.all() else sign * is_possible
     objective = _nonzero({key: factor * value for key, value in sections["objective"].items()})
     matrix, reported = _nonzero(sections["matrix"]), sections["expressions"]
     squares = {factors: value for factors, value in objective.items() if len(factors) == 2}

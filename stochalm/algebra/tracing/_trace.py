@@ -1,8 +1,17 @@
-"""Run a rule once for each class of node, and evaluate the trace over the class."""
+"""Run a rule once for each class of node, evaluate the trace, and check it against real runs.
+
+One real run must execute the same instructions as the traced one. That shows that the rule does
+not branch on a type, since types are the same at all nodes of a class. It may still compute with
+the answer to such a test, or branch on whether a comparison ``is True``. So further runs cover the
+extremes of the data, and each outcome of the trace's ``pairs``. All must give its coefficients.
+"""
 
 from __future__ import annotations
 
+import math
+import sys
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -15,9 +24,10 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from stochalm.algebra.tracing._block import BlockAlgebra, Sections
 from stochalm.algebra.tracing._formula import Coefficient, Formula, watching_refusals
 from stochalm.algebra.tracing._marks import attributes
-from stochalm.algebra.tracing._node import Node, Reads, TreeData
+from stochalm.algebra.tracing._node import Node, NodeReader, Reads, TreeData
 from stochalm.algebra.tracing._rule import Rule, collecting_notes, node_term, users_line
 from stochalm.algebra.tracing._watch import Steps, Watched
+from stochalm.errors import InputError
 
 _KINKS = (np.absolute, np.maximum, np.minimum)
 _NEVER_RAISING = (np.add, np.subtract, np.multiply, np.negative)
@@ -55,7 +65,8 @@ class Trace:
 def traced(rule: Rule, data: TreeData, position: int, parent: Trace | None) -> Trace:
     """Run the rule with formulas for the numbers of a node."""
     reads, block = Reads(), pyo.Block(concrete=True)
-    node, above = Node(data, position, reads), parent.algebra if parent else None
+    reader = NodeReader(data, position, reads, gives_views=True)
+    node, above = Node(reader), parent.algebra if parent else None
     watched = Watched(rule)
     failure: list[traceback.FrameSummary] | None = None
     with watching_refusals() as refusals, collecting_notes() as notes:
@@ -63,7 +74,7 @@ def traced(rule: Rule, data: TreeData, position: int, parent: Trace | None) -> T
             term = node_term(watched, block, node, above.block if above else None)
             trace = Trace(BlockAlgebra(block, term, node.stage, above), node.is_leaf, reads, notes)
             trace.steps = watched.steps
-            trace.pairs = [(one, 0.0) for one in node._values.values() if isinstance(one, Formula)]
+            trace.pairs = [(one, 0.0) for one in reader.values.values() if isinstance(one, Formula)]
             _note_arithmetic(trace, watched.received)
             loose = _note_comparisons(trace, watched.received)
         except Exception as error:
@@ -118,9 +129,9 @@ class Members:
         self, trace: Trace, data: TreeData, nodes: np.ndarray, parent: Members | None
     ) -> None:
         self.trace, self.nodes, self.parent = trace, nodes, parent
-        self.data, self._stage = data, int(data.tree.stage[nodes[0]])
-        self._values: dict[int, np.ndarray] = {}
-        self._goals: list[Formula] = []  # kept alive, so that no other formula gets their ids
+        self.data, self.stage = data, int(data.tree.stage[nodes[0]])
+        self.values: dict[int, np.ndarray] = {}
+        self.goals: list[Formula] = []  # kept alive, so that no other formula gets their ids
         self._line: list[tuple[Members, np.ndarray]] = []  # the parents, their parents, and so on
 
     def evaluated(self) -> tuple[Sections, list[np.ndarray]]:
@@ -145,7 +156,7 @@ class Members:
         finally:
             self._line.clear()
             if self.trace.is_leaf:
-                self._values.clear()
+                self.values.clear()
 
     def bytes_needed(self) -> int:
         """Of every step of the formulas over these nodes, and of the class that they become."""
@@ -156,7 +167,7 @@ class Members:
         while pending:
             if isinstance(formula := pending.pop(), Formula) and id(formula) not in steps:
                 steps.add(id(formula))
-                pending += formula.operands if formula.stage == self._stage else ()
+                pending += formula.operands if formula.stage == self.stage else ()
         # Leaves let go of their steps before the results are copied into a pool.
         held = (
             max(len(steps), 2 * len(results)) if self.trace.is_leaf else len(steps) + len(results)
@@ -165,19 +176,19 @@ class Members:
 
     def _evaluate(self, goal: Formula) -> np.ndarray:
         pending = [(self, goal)]
-        self._goals.append(goal)
+        self.goals.append(goal)
         while pending:
             members, formula = pending.pop()
-            values = members._values
+            values = members.values
             if id(formula) in values:
                 continue
-            if formula.stage < members._stage and members.parent is not None:
-                above, slots = members._ancestors_for(formula)
-                if id(formula) in above._values:
-                    values[id(formula)] = above._values[id(formula)][slots]
+            if formula.stage < members.stage and members.parent is not None:
+                above, slots = members.ancestors_for(formula)
+                if id(formula) in above.values:
+                    values[id(formula)] = above.values[id(formula)][slots]
                 else:
                     pending += [(members, formula), (above, formula)]
-                    above._goals.append(formula)
+                    above.goals.append(formula)
             elif not formula.operands:
                 values[id(formula)] = members.data.columns[formula.operation][members.nodes]
             elif waiting := [
@@ -189,12 +200,12 @@ class Members:
             else:
                 operands = (values.get(id(operand), operand) for operand in formula.operands)
                 values[id(formula)] = formula.operation(*operands).astype(float, copy=False)
-        return self._values[id(goal)]
+        return self.values[id(goal)]
 
-    def _ancestors_for(self, formula: Formula) -> tuple[Members, np.ndarray]:
+    def ancestors_for(self, formula: Formula) -> tuple[Members, np.ndarray]:
         """The parents if they know the formula, or else its stage, and each node's slot there."""
         assert self.parent is not None
-        steps = 1 if id(formula) in self.parent._values else self._stage - formula.stage
+        steps = 1 if id(formula) in self.parent.values else self.stage - formula.stage
         line, parent = self._line, self.data.tree.parent
         while len(line) < steps:
             below, slots = line[-1] if line else (self, slice(None))
@@ -203,3 +214,94 @@ class Members:
                 (below.parent, np.searchsorted(below.parent.nodes, parent[below.nodes])[slots])
             )
         return line[steps - 1]
+
+
+_MOST_CHECKED_IN_FULL = 8
+
+
+class OtherSteps(Untraceable):
+    """The real run gave the trace's coefficients, but by other instructions."""
+
+
+class Witnesses:
+    """The real runs for one class. ``run(rule, data, position)`` makes one."""
+
+    def __init__(self, rule: Rule, run: Callable[[Rule, TreeData, int], BlockAlgebra]) -> None:
+        self._rule, self._run = rule, run
+
+    def check(self, members: Members, is_new: bool) -> Sections:
+        """The members' coefficients. An earlier trace is run only for outcomes that are new."""
+        (sections, orders), count = members.evaluated(), len(members.nodes)
+        trace = members.trace
+
+        def check_at(slot: int, watch: bool = False) -> None:
+            self._compare(members, sections, orders, slot, watch)
+
+        if is_new:
+            if sys.gettrace():  # a debugger or coverage tool sees no run that is watched
+                self._run(self._rule, members.data, members.nodes[-1])
+            check_at(count - 1, watch=True)
+            small = count <= _MOST_CHECKED_IN_FULL
+            for slot in range(count - 1) if small else self._check_extremes(members):
+                check_at(slot)
+        for pair, order in enumerate(orders):
+            for outcome in (-1, 0, 1):
+                if (pair, outcome) not in trace.checked and (found := order == outcome).any():
+                    check_at(count - 1 - int(np.argmax(found[::-1])))
+        return sections
+
+    def _check_extremes(self, members: Members) -> list[int]:
+        """Try all data at their least, and at their greatest. Return the slots still to try.
+
+        That takes two runs, where the nodes that hold the extremes and their ancestors take many.
+        """
+        assert members.trace.reads is not None
+        data, nodes = members.data, members.nodes
+        slots: set[int] = set()
+        for find in (np.argmin, np.argmax):
+            at = {path: int(find(data.columns[path][nodes])) for path in members.trace.reads.whole}
+            mixed = data.everywhere({path: nodes[slot] for path, slot in at.items()})
+            if all(mixed.columns[path][0] == data.columns[path][nodes[-1]] for path in at):
+                continue
+            one = Members(members.trace, mixed, nodes[-1:], members.parent)
+            try:
+                self._compare(one, *one.evaluated(), slot=0, watch=False)
+            except (Untraceable, InputError):  # no node need have these numbers together
+                slots.update(at.values())
+        return sorted(slots)
+
+    def _compare(
+        self, members: Members, sections: Sections, orders: list[np.ndarray], slot: int, watch: bool
+    ) -> None:
+        trace = members.trace
+        watched = Watched(self._rule) if watch or trace.compares else None
+        real = self._run(watched or self._rule, members.data, members.nodes[slot])
+        is_same = _agrees(trace, sections, slot, real)
+        if watched and not (watched.is_complete and watched.steps == trace.steps):
+            line = users_line(trace.steps.stack_after(trace.steps.shared_with(watched.steps)))
+            reason = f"the rule takes other steps with real numbers{line}"
+            raise OtherSteps(reason) if is_same else Untraceable(reason)
+        if not is_same:
+            line = users_line(trace.steps.stack_after(1))
+            raise Untraceable(f"the rule gives something else with real numbers{line}")
+        trace.checked.update((pair, int(order[slot])) for pair, order in enumerate(orders))
+
+
+def _agrees(trace: Trace, sections: Sections, slot: int, real: BlockAlgebra) -> bool:
+    """Whether a trace, evaluated at one node, is what the rule gives with real numbers there."""
+    if (trace.algebra.layout, trace.algebra.nonlinear) != (real.layout, real.nonlinear):
+        return False
+    for name, expected in real.sections.items():
+        section = sections[name]
+        for key in section.keys() | expected.keys():
+            found, wanted = section.get(key, 0.0), expected.get(key, 0.0)
+            found = found.item(slot) if isinstance(found, np.ndarray) else found
+            if found != wanted and not _is_close(found, wanted):
+                return False
+    return True
+
+
+def _is_close(found: float, wanted: float) -> bool:
+    if math.isfinite(wanted):
+        return abs(found - wanted) <= 1e-12 + 1e-9 * abs(wanted)
+    return math.isnan(found) and math.isnan(wanted)

@@ -7,6 +7,7 @@ than it does with real numbers, so the instructions of the two runs are compared
 
 from __future__ import annotations
 
+import inspect
 import sys
 from array import array
 from collections.abc import Callable
@@ -87,7 +88,8 @@ class Watched:
 
     def _run(self, *arguments: Any) -> Any:
         offsets, called, received = self.steps.offsets, self.steps.called, self.received
-        within, record = [sys._getframe()], offsets.append
+        within: list[Any] = [inspect.currentframe()]
+        record = offsets.append
 
         def on_step(frame: FrameType, event: str, _: Any) -> None:
             if event == "opcode":
@@ -117,7 +119,7 @@ class Watched:
             within.append(frame)
 
         earlier = sys.gettrace()
-        sys._getframe().f_trace_opcodes = True  # or Python 3.12 reports those of no frame
+        within[0].f_trace_opcodes = True  # or Python 3.12 reports those of no frame
         sys.settrace(on_call)
         try:
             return self._rule(*arguments)

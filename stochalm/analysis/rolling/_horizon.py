@@ -111,20 +111,21 @@ class Test:
         with solves.ranks.together():
             program = program_on(model, self._recipe.generate())
             holdings = self.holdings_of(program)
-            plan = solves.program(program, "the recipe's tree")
-            if plan.status != "optimal":
-                cause = f'there is no plan to test, since the status is "{plan.status}".'
-                raise NoSolutionError(" ".join([cause, *plan.notes]))
-            walker = Walker(model, futures, program, plan, holdings, solves, tell)
+            result = solves.program(program, "the recipe's tree")
+            if result.status != "optimal":
+                cause = f'there is no plan to test, since the status is "{result.status}".'
+                raise NoSolutionError(" ".join([cause, *result.notes]))
+            optimum = solution_of(result)
+            walker = Walker(model, futures, program, optimum, holdings, solves, tell)
             rivals, notes = _rivals(walker, self._contest)
         ledgers, more = _ledgers(walker, rivals)
 
         measure = None if problem_of(program).is_risk_neutral else program.risk
         record = Record(
             ledgers=ledgers, probability=futures.paths.probability, times=futures.times,
-            assets=holdings.assets if holdings else (), sign=solution_of(plan).compiled.sign,
+            assets=holdings.assets if holdings else (), sign=optimum.sign,
             promised=_promised(walker), confidence=self._confidence,
-            risk=measure and SampledRisk(measure, solution_of(plan).sign, self._seed),
+            risk=measure and SampledRisk(measure, optimum.sign, self._seed),
         )  # fmt: skip
         grown = sorted(
             {note for own in solves.ranks.allgather(list(futures.notes)) for note in own}
@@ -135,10 +136,10 @@ class Test:
 
 def _rivals(walker: Walker, contest: Contest) -> tuple[dict[str, rules.Rival], list[str]]:
     """The rivals that this model can have, and notes on them."""
-    holdings, plan, futures = walker.holdings, walker.plan, walker.futures
+    holdings, optimum, futures = walker.holdings, walker.optimum, walker.futures
     if holdings is None:
         return {}, []
-    held = walker.planned[0]
+    held = walker.optimal_holdings[0]
     if not held.sum() > 1e-6 * np.abs(held).sum():
         raise ParameterError(
             f"{quoted(holdings.name)} sums to {held.sum():.3g} at the root, so it has no weights; "
@@ -147,9 +148,7 @@ def _rivals(walker: Walker, contest: Contest) -> tuple[dict[str, rules.Rival], l
         )
     walker.tell("Searching for the best fixed mix")
     mix, value = holdings.best_mix(
-        solution_of(plan).compiled,
-        solution_of(plan).x,
-        lambda linear: walker.solves.related(linear, "for the best mix"),
+        optimum.compiled, optimum.x, lambda lp: walker.solves.related(lp, "for the best mix")
     )
     pairs = zip(holdings.assets, mix, strict=True)
     shown = ", ".join(f"{asset} {weight:.1%}" for asset, weight in pairs if abs(weight) >= 5e-4)
@@ -170,11 +169,11 @@ def _rivals(walker: Walker, contest: Contest) -> tuple[dict[str, rules.Rival], l
     )
     found[HOLD] = rules.buy_and_hold(mix)
     try:
-        found[VARIANCE], aversion = rules.mean_variance(futures, holdings, mix, plan.tree)
+        found[VARIANCE], aversion = rules.mean_variance(futures, holdings, mix, walker.program.tree)
         start = f" Mean-variance starts with its variance, at a risk aversion of {aversion:.3g}."
     except StochalmError as fault:
         found[VARIANCE], start = rules.failing(fault), ""
-    found[RULE] = rules.tree_rule(plan.tree, holdings, walker.planned)
+    found[RULE] = rules.tree_rule(walker.program.tree, holdings, walker.optimal_holdings)
     notes.append(
         f"Buy and hold starts from that mix.{start} A rival is overruled where the model forbids "
         "its weights, and then holds the nearest that are allowed."
@@ -185,9 +184,10 @@ def _rivals(walker: Walker, contest: Contest) -> tuple[dict[str, rules.Rival], l
 
 
 def _promised(walker: Walker) -> dict[str, float]:
-    promised, tree = {"objective": float(walker.plan.objective or 0)}, walker.plan.tree
+    optimum, tree = walker.optimum, walker.program.tree
+    promised = {"objective": float(optimum.in_users_sense(optimum.outcome.objective) or 0)}
     if walker.holdings:
-        wealth = walker.holdings.grown(tree, walker.planned)[tree.is_leaf].sum(axis=1)
+        wealth = walker.holdings.grown(tree, walker.optimal_holdings)[tree.is_leaf].sum(axis=1)
         if not np.isnan(wealth).any():
             promised["wealth"] = float(wealth @ tree.path_probability[tree.is_leaf])
     return promised
@@ -213,7 +213,7 @@ def _walked(
     futures, count = walker.futures, len(walker.futures.paths)
     size = _NODES_IN_BATCH // (len(futures.times) if briefly else futures.largest_subtree)
     # Branch and bound would multiply the paths' searches together, and a measure mix their tails.
-    alone = solution_of(walker.plan).compiled.is_integer or not (
+    alone = walker.optimum.compiled.is_integer or not (
         briefly or problem_of(walker.program).is_risk_neutral
     )
     size = 1 if alone else min(max(size, 1), _MOST_PATHS_IN_BATCH)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochalm.algebra.form import Compiled, NodeClass
-from stochalm.analysis import Plan
+from stochalm.analysis import Decisions
 from stochalm.analysis.rolling._weights import weights_of
 from stochalm.base import quoted
 from stochalm.errors import InputError
-from stochalm.result import Result, solution_of
+from stochalm.result import Solution
 
 Variable = tuple[str, Hashable]
 
@@ -41,15 +41,15 @@ class Ledger:
     @classmethod
     def joined(cls, parts: Sequence[Ledger]) -> Ledger:
         """The finished paths of several ledgers, without the values."""
-        arrays = zip(*(part._arrays() for part in parts), strict=True)
+        arrays = zip(*(part.arrays() for part in parts), strict=True)
         return cls([], *(np.concatenate(same, axis=-1) for same in arrays))
 
     def repeated(self, paths: int) -> Ledger:
         """The one path of this ledger as the start of several."""
         values = [{name: v.repeat(paths) for name, v in date.items()} for date in self.values]
-        return Ledger(values, *(array.repeat(paths, axis=-1) for array in self._arrays()))
+        return Ledger(values, *(array.repeat(paths, axis=-1) for array in self.arrays()))
 
-    def _arrays(self) -> tuple[np.ndarray, ...]:
+    def arrays(self) -> tuple[np.ndarray, ...]:
         return self.terms, self.wealth, self.holdings, self.overruled, self.failure
 
     @property
@@ -62,11 +62,11 @@ class Ledger:
         """The paths that have not failed."""
         return np.flatnonzero([status is None for status in self.failure])
 
-    def past(self, compiled: Compiled, date: int, paths: np.ndarray) -> Plan:
+    def past(self, compiled: Compiled, date: int, paths: np.ndarray) -> Decisions:
         """The decisions before the date, in the program of these paths' forest."""
         earlier = [group for group in compiled.classes if group.stage < date]
         values = [self._past(group, paths[_places(compiled, group)]).ravel() for group in earlier]
-        return Plan(compiled, np.concatenate([np.zeros(0), *values]), date)
+        return Decisions(compiled, np.concatenate([np.zeros(0), *values]), date)
 
     def _past(self, group: NodeClass, paths: np.ndarray) -> np.ndarray:
         past = np.full((group.width, group.size), np.nan)
@@ -81,22 +81,18 @@ class Ledger:
                 )
         return past
 
-    def record(self, model: Compiled, solved: Result, date: int, paths: np.ndarray) -> None:
+    def record(self, model: Compiled, solved: Solution, date: int, paths: np.ndarray) -> None:
         """Enter a date's values, from the model's program with columns added after its own."""
         for index, group in enumerate(model.classes):
             if group.stage != date:
                 continue
             here = paths[_places(model, group)]
-            own = solution_of(solved).compiled.column_block(solution_of(solved).x, index)[
-                : group.width
-            ]
+            own = solved.compiled.column_block(solved.x, index)[: group.width]
             for variable, values in zip(_variables(group), own, strict=True):
                 blank = np.full(len(self.failure), np.nan)
                 self.values[date].setdefault(variable, blank)[here] = values
-            term = solution_of(solved).compiled.classes[index].term()
-            self.terms[date, here] = (
-                model.sign * solution_of(solved).evaluate(index, slice(0, 1), term)[0]
-            )
+            term = solved.compiled.classes[index].term()
+            self.terms[date, here] = model.sign * solved.evaluate(index, slice(0, 1), term)[0]
 
 
 def _places(compiled: Compiled, group: NodeClass) -> np.ndarray:

@@ -100,12 +100,12 @@ def following(
     return weights
 
 
-def tree_rule(tree: Tree, holdings: Holdings, planned: np.ndarray) -> Rival:
-    """The weights of the plan's node that has the path's text data, and the nearest wealth.
+def tree_rule(tree: Tree, holdings: Holdings, optimal: np.ndarray) -> Rival:
+    """The weights of the tree's node that has the path's text data, and the nearest wealth.
 
     If no node of the stage has the same text, which is the regime as a rule, wealth alone decides.
     """
-    weights, wealth = weights_of(planned), holdings.grown(tree, planned).sum(axis=1)
+    weights, wealth = weights_of(optimal), holdings.grown(tree, optimal).sum(axis=1)
     usable = (tree.path_probability > 0) & ~np.isnan(weights[:, 0])
     texts = {path: column for path, column in columns_of(tree).items() if column.dtype == object}
 
@@ -133,7 +133,7 @@ def mean_variance(
     """Long-only weights that maximise mean - aversion x variance / 2 over the period ahead.
 
     The aversion, which is returned too, gives the first period the variance of the mix ``like``.
-    ``tree`` is the plan's, to which the model may have added assets.
+    ``tree`` is the program's, to which the model may have added assets.
     """
     (mean,), (covariance,) = _moments(futures, holdings, tree, 0, np.zeros(1, dtype=int))
 

@@ -16,7 +16,15 @@ import numpy as np
 from stochalm.base import ParameterError, counted, quoted
 from stochalm.errors import InputError
 from stochalm.formats.trees import tree_method, with_columns
-from stochalm.trees import Tree, columns_of, path_name, present, scenario_nodes, tree_of_columns
+from stochalm.trees import (
+    Tree,
+    columns_of,
+    path_name,
+    present,
+    scenario_nodes,
+    tree_of_columns,
+    years_since_start,
+)
 from stochalm.trees.generation import Grower, Method, Sampling, checked_periods, simulate
 from stochalm.trees.markets import Data, Distribution, Market, column_path, rows_of
 
@@ -40,9 +48,10 @@ class Paths:
             )
         nodes = scenario_nodes(fan, np.flatnonzero(fan.is_leaf & (fan.path_probability > 0)))
         dates = like.time[[like.at_stage(stage).start for stage in range(like.stages)]]
-        if len(nodes) != len(dates) or not np.allclose(fan.time[nodes].T, dates, atol=1e-4):
+        years = years_since_start(fan.time)[nodes]
+        if len(nodes) != len(dates) or not np.allclose(years.T, dates, atol=1e-4):
             raise ParameterError(
-                f"they have the times {fan.time[nodes[:, 0]].tolist()}, but the recipe has "
+                f"they have the times {years[:, 0].tolist()}, but the recipe has "
                 f"{dates.tolist()}; make them agree",
                 ("paths",),
             )
@@ -156,10 +165,10 @@ class Futures:
         for depth, count in enumerate(branching):
             years = self.periods[date + depth]
             # A method that corrects a stage as a whole gets one path's stage at a time.
-            whole = grower.method._whole_stage
-            step = size // len(members) if whole else grower._block_width(years, count)
+            whole = grower.draws_whole_stages
+            step = size // len(members) if whole else grower.block_width(years, count)
             try:
-                blocks = list(grower._stage(depth, range(0, size, step), above, count, years))
+                blocks = list(grower.stage(depth, range(0, size, step), above, count, years))
             except InputError as fault:
                 raise InputError(f"the tree for date {date}, {fault}") from None
             data = {

@@ -15,7 +15,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from stochalm.algebra.form import Compiled
-from stochalm.analysis import Plan, Solves, checked_program, without_auxiliaries
+from stochalm.analysis import Decisions, Solves, checked_program, without_auxiliaries
 from stochalm.analysis.rolling._ledger import Ledger
 from stochalm.analysis.rolling._rivals import Rival, Standing
 from stochalm.analysis.rolling._trees import Futures, branches
@@ -23,12 +23,12 @@ from stochalm.analysis.rolling._weights import BAND, Holdings, weights_of
 from stochalm.base import ParameterError
 from stochalm.errors import InputError, StochalmError
 from stochalm.program import Program, problem_of
-from stochalm.result import Result, Solution, solution_of
+from stochalm.result import Result, Solution
 from stochalm.trees import Tree, columns_of, nested
 
 Strategies = Mapping[str, Rival | None]  # None solves again
 
-_MOST_TOTAL = 10  # times the plan's largest
+_MOST_TOTAL = 10  # times the largest on the recipe's tree
 _OVERRULED = 1e-4  # a change in a weight that counts
 _WORTH_OF_HINDSIGHT = 100 * BAND  # relative to the objective's terms; the band gives some
 
@@ -93,7 +93,7 @@ class Walker:
     model: Callable[[Tree], Program]
     futures: Futures
     program: Program  # on the recipe's tree
-    plan: Result
+    optimum: Solution  # of that program
     holdings: Holdings | None
     solves: Solves
     tell: Callable[[str], None]  # hears how far the test has come
@@ -103,10 +103,10 @@ class Walker:
         return len(self.futures.times)
 
     @cached_property
-    def planned(self) -> np.ndarray:
-        """The holdings at each node of the plan's tree."""
+    def optimal_holdings(self) -> np.ndarray:
+        """The holdings at each node of the recipe's tree."""
         assert self.holdings is not None
-        return self.holdings.values(solution_of(self.plan).compiled, solution_of(self.plan).x)
+        return self.holdings.values(self.optimum.compiled, self.optimum.x)
 
     @cached_property
     def _brief_opening(self) -> Compiled:
@@ -118,7 +118,7 @@ class Walker:
         ledger = Ledger.blank(self._dates, len(self.holdings.assets) if self.holdings else 0)
         only, compiled = np.zeros(1, dtype=int), problem_of(self.program).plain
         if rival is None:
-            self._enter(_Turn(ledger, None, 0, only, only), compiled, self.plan)
+            self._enter(_Turn(ledger, None, 0, only, only), compiled, self.optimum)
             return ledger
         if briefly:
             compiled = self._brief_opening
@@ -184,24 +184,24 @@ class Walker:
         turn.ledger.overruled[turn.date, turn.paths] = overruled
         return None
 
-    def _solved(self, program: Compiled, past: Plan) -> Result:
+    def _solved(self, program: Compiled, past: Decisions) -> Solution:
         outcome = self.solves.following(program, past, f"date {past.stages}")
         if outcome.status != "optimal":
             raise _Failure(outcome.status)
-        return Result(Solution(program, outcome, {}))
+        return Solution(program, outcome, {})
 
-    def _best(self, turn: _Turn, program: Compiled, past: Plan) -> Result:
+    def _best(self, turn: _Turn, program: Compiled, past: Decisions) -> Solution:
         """The optimum by the program's measure. With one future a path, that is the best total."""
-        if problem_of(self.program).is_risk_neutral or program.tree.scenarios == len(turn.paths):
+        problem = problem_of(self.program)
+        if problem.is_risk_neutral or program.tree.scenarios == len(turn.paths):
             return self._solved(program, past)
-        terms = problem_of(self.program).terms
-        assert terms and len(turn.paths) == 1
-        solved = self._solved(terms.applied(program), past)
-        x = without_auxiliaries(solution_of(solved).compiled, solution_of(solved).x, program)
-        return Result(Solution(program, replace(solution_of(solved).outcome, x=x), {}))
+        assert problem.terms and len(turn.paths) == 1
+        solved = self._solved(problem.terms.applied(program), past)
+        x = without_auxiliaries(solved.compiled, solved.x, program)
+        return Solution(program, replace(solved.outcome, x=x), {})
 
     def _as_the_rival_asks(
-        self, turn: _Turn, compiled: Compiled, past: Plan
+        self, turn: _Turn, compiled: Compiled, past: Decisions
     ) -> tuple[Compiled, np.ndarray]:
         """The program held to the rival's weights, and where those had to give way."""
         assert self.holdings is not None and turn.rival is not None
@@ -209,7 +209,7 @@ class Walker:
         free = cache(lambda: self._best(turn, compiled, past))  # with any weights
 
         def read(name: str) -> np.ndarray:
-            frame = free().frame(name)
+            frame = Result(free()).frame(name)
             labels = [tree.labels[node] for node in range(len(tree))[now]]
             return frame.reindex(index=labels, columns=[name])[name].to_numpy()
 
@@ -218,33 +218,29 @@ class Walker:
         wanted = _asked(turn.rival, standing)
         weights = np.full((len(tree), wanted.shape[1]), np.nan)
         weights[now] = wanted
-        most = np.full(len(tree), _MOST_TOTAL * np.nanmax(self.planned.sum(axis=1)))
+        most = np.full(len(tree), _MOST_TOTAL * np.nanmax(self.optimal_holdings.sum(axis=1)))
         program = compiled
         if self.holdings.has_other_state(compiled, turn.date):
-            most = self.holdings.values(compiled, solution_of(free()).x).sum(axis=1)
-            program = self.holdings.with_state(compiled, turn.date, solution_of(free()).x)
+            most = self.holdings.values(compiled, free().x).sum(axis=1)
+            program = self.holdings.with_state(compiled, turn.date, free().x)
         nearest = self.holdings.nearest(program, weights, most)
-        allowed = weights_of(
-            self.holdings.values(nearest, solution_of(self._solved(nearest, past)).x)[now]
-        )
+        allowed = weights_of(self.holdings.values(nearest, self._solved(nearest, past).x)[now])
         change = np.nan_to_num(np.abs(allowed - wanted).max(axis=1))
         weights[now] = np.where(change[:, None] > BAND / 2, allowed, wanted)
         return self.holdings.held(compiled, weights), change > _OVERRULED
 
     def _grown(self, turn: _Turn, tree: Tree) -> np.ndarray:
-        """The holdings before trading, with a row for each path. At first they are the plan's."""
+        """The holdings before trading, with a row for each path; at first, the optimal ones."""
         assert self.holdings is not None
         if turn.date == 0:
-            return self.planned[:1]
+            return self.optimal_holdings[:1]
         returns = self.holdings.returns(tree, tree.at_stage(turn.date))
         return turn.ledger.holdings[:, turn.date - 1, turn.paths].T * (1 + returns)
 
-    def _enter(self, turn: _Turn, model: Compiled, solved: Result) -> None:
+    def _enter(self, turn: _Turn, model: Compiled, solved: Solution) -> None:
         ledger, date, paths = turn.ledger, turn.date, turn.paths
         ledger.record(model, solved, date, paths)
         if self.holdings:
             ledger.wealth[date, paths] = self._grown(turn, model.tree).sum(axis=1)
-            held = self.holdings.values(solution_of(solved).compiled, solution_of(solved).x)[
-                model.tree.at_stage(date)
-            ]
+            held = self.holdings.values(solved.compiled, solved.x)[model.tree.at_stage(date)]
             ledger.holdings[:, date, paths] = held.T

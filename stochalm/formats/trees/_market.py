@@ -4,29 +4,12 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from stochalm.base import Amount, Number, ParameterError, Parameters, Positive, quoted, suggestion
+from stochalm.base import Amount, Number, ParameterError, Parameters, Positive, pop_kind, suggestion
 from stochalm.errors import InputError
 from stochalm.formats.data import read_history
 from stochalm.formats.tables import Key, TableOptions, TomlFile, options_go
 from stochalm.trees import markets
 from stochalm.trees.markets import HistoryError
-
-_KINDS: dict[str, Any] = {
-    "moments": markets.StatedMoments,
-    "normal": markets.Normal,
-    "lognormal": markets.Lognormal,
-    "student-t": markets.StudentT,
-    "regimes": markets.Regimes,
-    "autocorrelated": markets.Autocorrelated,
-    "var": markets.VectorAutoregression,
-    "short-rate": markets.ShortRate,
-    "term-structure": markets.TermStructure,
-    "loss-ratios": markets.LossRatios,
-    "garch": markets.Garch,
-    "two-currency": markets.TwoCurrency,
-    "bootstrap": markets.Bootstrap,
-    "combined": markets.Combined,
-}
 
 
 class _Fit(Parameters):
@@ -72,27 +55,21 @@ def _table(file: TomlFile, value: Any, key: Key) -> dict[str, Any]:
 
 
 def _built(file: TomlFile, values: dict[str, Any], key: Key) -> markets.Market:
-    kind = values.pop("kind", None)
-    if kind is None:
-        raise ParameterError(f"this key is required; {suggestion('', _KINDS)}", ("kind",))
-    if not isinstance(kind, str) or kind not in _KINDS:
-        raise ParameterError(
-            f"there is no market {quoted(kind)}; {suggestion(kind, _KINDS)}", ("kind",)
-        )
-    if "history" in values and hasattr(_KINDS[kind], "fit"):
-        return _fitted(file, _KINDS[kind], values, key)
-    if kind == "regimes" and "regimes" in values:
+    kind = pop_kind(values, markets.KINDS, "market")
+    if "history" in values and hasattr(kind, "fit"):
+        return _fitted(file, kind, values, key)
+    if kind is markets.Regimes and "regimes" in values:
         shared = (*key, "shared"), _table(file, values.pop("shared", {}), (*key, "shared"))
         values["regimes"] = {
             name: market_of(file, table, (*key, "regimes", name), shared)
             for name, table in _table(file, values["regimes"], (*key, "regimes")).items()
         }
-    if kind == "combined" and isinstance(values.get("markets"), list):
+    if kind is markets.Combined and isinstance(values.get("markets"), list):
         values["markets"] = [
             market_of(file, table, (*key, "markets", position))
             for position, table in enumerate(values["markets"])
         ]
-    return _KINDS[kind](**values)
+    return kind(**values)
 
 
 def _fitted(file: TomlFile, kind: Any, values: dict[str, Any], key: Key) -> markets.Market:

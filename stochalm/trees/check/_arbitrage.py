@@ -119,13 +119,13 @@ def arbitrage_warning(tree: Tree) -> str | None:
     if not has_asset_returns(tree):
         return None
     returns = _asset_returns(tree, returns_key(tree))
-    if share := part_of(tree):
-        ranks = ranks_of(share)
+    if part := part_of(tree):
+        ranks = ranks_of(part)
         with ranks.together():
             # A node just above the subtrees has its children on several ranks.
             top = collected_top(tree, returns, ranks)
             own = [] if top is None else [_quick_check(top, top["data"], 0)]
-            own.append(_quick_check(tree, returns, share.stage))
+            own.append(_quick_check(tree, returns, part.stage))
             checks = [check for theirs in ranks.allgather(own) for check in theirs]
     else:
         checks = [_quick_check(tree, returns, 0)]

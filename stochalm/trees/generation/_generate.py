@@ -42,11 +42,11 @@ def generate(
             stages, and some whole subtrees. docs/clusters.md says what a share is good for.
     """
     periods = checked_periods(branching, periods)
-    share, own = own_ranges(branching, comm)
+    part, own = own_ranges(branching, comm)
     check_size(sum(nodes.stop - nodes.start for nodes in own), max_nodes)
     grower = Grower(market, method or MomentMatching(), seed, TREE_STREAMS, root, arbitrage_free)
     with RankGroup(comm).together():
-        return grower.tree(branching, periods, own, share)
+        return grower.tree(branching, periods, own, part)
 
 
 def simulate(

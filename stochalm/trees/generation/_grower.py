@@ -22,6 +22,7 @@ from stochalm.base import MORE_RANKS, quoted, require_memory, suggestion
 from stochalm.errors import InputError
 from stochalm.trees import Tree, TreePart, tree_bytes, tree_of_columns
 from stochalm.trees.generation._method import REDRAWN_LOSSES, Method
+from stochalm.trees.generation._sampling import Sampling
 from stochalm.trees.markets import (
     Data,
     Market,
@@ -83,17 +84,22 @@ class Grower:
             raise InputError(f"root has no {quoted(column)}; give all of {', '.join(own)}")
         self.at_root = node_data({**own, **(self.root or {})})
 
+    @property
+    def draws_whole_stages(self) -> bool:
+        """Whether the method must see all nodes of a stage at once, and not block by block."""
+        return isinstance(self.method, Sampling) and self.method.scheme == "standardized"
+
     def tree(
         self,
         branching: Sequence[int],
         periods: Sequence[float],
         own: list[range],
-        share: TreePart | None,
+        part: TreePart | None,
     ) -> Tree:
         """The tree of the nodes that ``own`` lists for each stage."""
         sizes = list(accumulate(map(int, branching), mul, initial=1))
         starts = list(accumulate(map(len, own), initial=0))
-        self._foresee(own, len(self.at_root), share)
+        self._foresee(own, len(self.at_root), part)
         columns = {name: blank(starts[-1], value) for name, value in self.at_root.items()}
         for name, value in self.at_root.items():
             columns[name][0] = value[0, 0]
@@ -109,9 +115,9 @@ class Grower:
             probability[here] = 1 / count
             needed = blocks[stage + 1] if stage + 1 < len(blocks) else range(0)
             needed, below = range(needed.start, needed.stop), dict[str, np.ndarray]()
-            for first, data, chances in self._stage(stage, blocks[stage], above, count, years):
+            for first, data, chances in self.stage(stage, blocks[stage], above, count, years):
                 if new := data.keys() - columns.keys():
-                    self._foresee(own, len(new) - 2, share)  # less parent and probability
+                    self._foresee(own, len(new) - 2, part)  # less parent and probability
                 for name, values in data.items():
                     if name not in columns:
                         columns[name] = blank(starts[-1], values)
@@ -129,22 +135,22 @@ class Grower:
         names = sorted(columns, key=lambda name: not name.startswith("return."))
         time = np.repeat(np.cumsum([0.0, *periods]), np.diff(starts))
         labels = None
-        if share:
+        if part:
             pairs = zip(accumulate(sizes, initial=0), own, strict=False)
             positions = [
                 first + np.arange(kept.start, kept.stop, dtype=np.int64) for first, kept in pairs
             ]
             labels = array("q", np.concatenate(positions).tobytes())
         by_path = {column_path(name): columns[name] for name in names}
-        return tree_of_columns(parent, probability, time, labels, by_path, share)
+        return tree_of_columns(parent, probability, time, labels, by_path, part)
 
-    def _foresee(self, own: list[range], columns: int, share: TreePart | None) -> None:
+    def _foresee(self, own: list[range], columns: int, part: TreePart | None) -> None:
         sizes = [len(nodes) for nodes in own]
         require_memory(
             tree_bytes(sizes, columns),
             f"drawing a tree of {sum(sizes):,} nodes",
             "ask for fewer paths" if self.streams == PATH_STREAMS else MORE_RANKS,
-            on_all_ranks=bool(share),
+            on_all_ranks=bool(part),
         )
 
     def _blocks_needed(
@@ -156,9 +162,7 @@ class Grower:
         for stage in reversed(range(len(periods))):
             count, size = sizes[stage + 1] // sizes[stage], sizes[stage]
             with _naming_stage(stage):
-                width = (
-                    size if self.method._whole_stage else self._block_width(periods[stage], count)
-                )
+                width = size if self.draws_whole_stages else self.block_width(periods[stage], count)
             first, last = (
                 first // count // width * width,
                 min(-(-last // (count * width)) * width, size),
@@ -167,15 +171,15 @@ class Grower:
             first, last = min(first, own[stage].start), max(last, own[stage].stop)
         return blocks
 
-    def _stage(
+    def stage(
         self, stage: int, blocks: range, parents: Data, count: int, years: float
     ) -> Iterator[tuple[int, Data, np.ndarray | None]]:
         """For each block: its first child's place in the stage, the children's data and chances."""
         fan = self.streams == PATH_STREAMS and stage == 0
         if fan:  # each path leaves from a root of its own, so that paths are independent
             parents = {name: np.broadcast_to(value, (count, 1)) for name, value in parents.items()}
-            blocks, count = range(0, count, self._block_width(years, 1)), 1
-        if self.method._whole_stage:  # on every rank, whatever its share
+            blocks, count = range(0, count, self.block_width(years, 1)), 1
+        if self.draws_whole_stages:  # on every rank, whatever its part
             with _naming_stage(stage):
                 shocks = self.market.distribution(self.at_root, years).shocks
             require_memory(
@@ -190,7 +194,7 @@ class Grower:
                 data, chances = self.block(stage, first // blocks.step, nodes, size, count, years)
             yield first * count, data, chances
 
-    def _block_width(self, years: float, count: int) -> int:
+    def block_width(self, years: float, count: int) -> int:
         shocks = max(self.market.distribution(self.at_root, years).shocks, 1)
         return max(min(_CHILDREN_IN_BLOCK, _SHOCKS_IN_BLOCK // shocks) // count, 1)
 

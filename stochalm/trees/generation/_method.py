@@ -33,11 +33,6 @@ class Children:
 class Method(ABC):
     """A way to choose the children of nodes. Subclass it to add your own."""
 
-    @property
-    def _whole_stage(self) -> bool:
-        """Whether the method must see all nodes of a stage at once, and not block by block."""
-        return False
-
     @abstractmethod
     def children(
         self, distribution: Distribution, nodes: int, count: int, rng: np.random.Generator

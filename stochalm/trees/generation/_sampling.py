@@ -29,10 +29,6 @@ class Sampling(Parameters, Method):
 
     scheme: Scheme = "plain"
 
-    @property
-    def _whole_stage(self) -> bool:
-        return self.scheme == "standardized"
-
     def children(
         self, distribution: Distribution, nodes: int, count: int, rng: np.random.Generator
     ) -> Children:

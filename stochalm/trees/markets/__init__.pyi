@@ -2,6 +2,7 @@ from ._autocorrelated import Autocorrelated as Autocorrelated
 from ._autoregression import VectorAutoregression as VectorAutoregression
 from ._bootstrap import Bootstrap as Bootstrap
 from ._calendar import DATE_HEADERS as DATE_HEADERS
+from ._catalogue import KINDS as KINDS
 from ._combined import Combined as Combined
 from ._correlation import (
     check_correlation as check_correlation,

@@ -11,8 +11,8 @@ from stochalm.base import Amount, Matrix, Number, ParameterError, Vector
 from stochalm.trees.markets._autoregression import VectorAutoregression
 from stochalm.trees.markets._correlation import is_semidefinite, std_and_correlation
 from stochalm.trees.markets._history import ONE_UNLESS_DATED, History, Percent, mean_of, spread_of
-from stochalm.trees.markets._independent import Lognormal, _log_moments
-from stochalm.trees.markets._market import Data, Distribution
+from stochalm.trees.markets._independent import Lognormal, log_moments
+from stochalm.trees.markets._market import Data, Distribution, Moments
 from stochalm.trees.markets._named import NamedMarket, fitting
 
 
@@ -71,10 +71,10 @@ class Autocorrelated(NamedMarket):
 
     @cached_property
     def _process(self) -> VectorAutoregression:
-        stated = Lognormal(
-            columns=self._names, mean=self.mean, std=self.std, correlation=self.correlation
-        )
-        mean, std, correlation = _log_moments(stated._one_step())
+        names, stated = self._names, self.correlation
+        Lognormal(columns=names, mean=self.mean, std=self.std, correlation=stated)  # checks them
+        simple = Moments(names, self.mean, self.std, correlation=self._correlation_matrix(stated))
+        mean, std, correlation = log_moments(simple)
         lagged = np.log1p(np.maximum(np.expm1(std**2) * self.autocorrelation, -1 + 1e-15))
         memory = np.divide(lagged, std**2, out=np.zeros(len(std)), where=std > 0)
         noise = correlation * np.outer(std, std) * (1 - np.outer(memory, memory))

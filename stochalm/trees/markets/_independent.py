@@ -145,7 +145,7 @@ class Lognormal(_Independent):
 
     @model_validator(mode="after")
     def _check_attainable(self) -> Self:
-        _log_moments(self._one_step())
+        log_moments(self._one_step())
         return self
 
     @classmethod
@@ -166,7 +166,7 @@ class Lognormal(_Independent):
 
     def distribution(self, nodes: Data, years: float) -> Distribution:
         two = self._period(years)
-        mean, std, correlation = _log_moments(two)
+        mean, std, correlation = log_moments(two)
         factor = std[:, None] * cholesky(correlation)
         return Distribution(
             len(mean),
@@ -175,7 +175,7 @@ class Lognormal(_Independent):
         )
 
 
-def _log_moments(simple: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def log_moments(simple: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     spread = simple.std[0] / (1 + simple.mean[0])
     if spread.max() > 1e100:  # Its square would overflow.
         raise ParameterError("this is too large; give fractions (0.2 is 20%)", ("std",))

@@ -1,16 +1,16 @@
 """The numbers of a history, oldest first. Files and DataFrames get the same checks here."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stochalm.base import ParameterError, counted, quoted
-from stochalm.trees import MISSING, Source, cell_name
+from stochalm.trees import MISSING, Source, cell_name, folded
 from stochalm.trees.markets._calendar import Order, frequency_of, holds_labels, ordered
 from stochalm.trees.markets._percentages import check_rates, check_returns, warn_of_level
-from stochalm.trees.markets._quotes import asset_columns, named_columns
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def observations_of(
     Assets hold ``prices``, or else returns, of which there are ``frequency`` in a year unless the
     dates show otherwise. With ``rates``, every column holds rates of interest.
     """
-    headers = {k: v for name in assets or () for k, v in named_columns(table, name).items()}
+    headers = {k: v for name in assets or () for k, v in _named_columns(table, name).items()}
     headers |= {name: table.require(name) for name in levels}
     unnamed = [name for name in table.names if name not in headers.values()]
     if order is None:
@@ -70,7 +70,7 @@ def observations_of(
     labels, rows, dates = order
     if assets is None:
         others = with_numbers(table, [name for name in unnamed if name not in labels])
-        headers = asset_columns(table, others, prices) | headers
+        headers = _asset_columns(table, others, prices) | headers
     returns = [] if prices or rates else [name for name in headers if name not in levels]
     # Beside prices, percent = true can only be about the levels.
     fractions = headers if rates else levels if prices else returns
@@ -159,3 +159,62 @@ def _warn_of_total(table: Source, columns: dict[str, np.ndarray]) -> None:
         if (above != last).any() and any(np.allclose(last, row, rtol=1e-3) for row in summaries):
             cause = "this is the sum or mean of the rest; unless it is data, remove the row"
             logger.warning("%s", table.error(cause, len(table) - 1))
+
+
+# In a table of quotes, as from Yahoo, each asset has columns Open, High, Close and so on.
+_FIELD = (
+    r"(?P<field>(?:adj(?:usted|\.)?[ ._]?)?(?:close|open|high|low|volume)|adjusted|dividends"
+    r"|stock[ ._]splits|capital[ ._]gains)\**"
+)
+_SPELLINGS = (rf"{_FIELD}(?:[ ._](?P<ticker>.+))?", rf"(?P<ticker>.+?)[ ._]{_FIELD}")
+_PRICES = ("adjclose", "adjustedclose", "adjusted", "close")  # the best first
+
+
+def _asset_columns(table: Source, names: Sequence[str], prices: bool) -> dict[str, str]:
+    """Each asset's column among these. Of quotes, it is the closing price, adjusted if any is."""
+    assets = {name: name for name in names}
+    chosen = []
+    for ticker, fields in _by_ticker(names).items():
+        price = _price(fields)
+        # Returns named "low", "high" and "close" may be those of three assets.
+        if price and len(fields) > (1 if prices else 3):
+            assets = {
+                (ticker or header) if header == price else asset: header
+                for asset, header in assets.items()
+                if header == price or header not in fields.values()
+            }
+            chosen.append(price)
+    if chosen:
+        cause = f"of each asset's quotes only one column is read, such as {quoted(chosen[0])}"
+        logger.warning("%s", table.error(cause))
+    return assets
+
+
+def _named_columns(table: Source, name: str) -> dict[str, str]:
+    """The column of each asset that a name stands for: a header, a ticker, or a kind of quote."""
+    if folded(name) not in map(folded, table.names):
+        quotes = _by_ticker(table.names)
+        if price := _price(quotes.get(name, {})):
+            return {name: price}
+        field = _letters(name)
+        found = {ticker: fields[field] for ticker, fields in quotes.items() if field in fields}
+        if found:
+            return found if len(found) > 1 else dict.fromkeys([name], *found.values())
+    return {name: table.require(name)}
+
+
+def _by_ticker(names: Sequence[str]) -> dict[str, dict[str, str]]:
+    quotes: dict[str, dict[str, str]] = {}
+    for name in names:
+        matches = (re.fullmatch(spelling, name, re.IGNORECASE) for spelling in _SPELLINGS)
+        if parts := next(filter(None, matches), None):
+            quotes.setdefault(parts["ticker"] or "", {})[_letters(parts["field"])] = name
+    return quotes
+
+
+def _price(fields: dict[str, str]) -> str | None:
+    return next(filter(None, map(fields.get, _PRICES)), None)
+
+
+def _letters(field: str) -> str:
+    return re.sub("[^a-z]", "", field.lower())

@@ -165,6 +165,14 @@ def test_a_rival_that_breaks_a_limit_is_held_to_it_and_counted(fund):
     assert overruled[["bold", "cppi", MIX]].tolist() == [6, 0, 0]
 
 
+def test_paths_in_calendar_years_count_from_their_start():
+    plain = fan(DOWN[2:4])
+    data = {"return": plain["return"], "regime": plain["regime"]}
+    dated = trees.Tree(plain.parent, time=2025.1 + plain.time, data=data)
+    first, second = (on_all_paths(saver(), paths=one, holdings=False) for one in (plain, dated))
+    assert first.by_path["objective"].nunique() == 2 and first.by_path.equals(second.by_path)
+
+
 def test_no_money_is_given_away_to_make_room_for_a_rivals_weights():
     def reserved(m, node, parent, wealth):
         """Stocks may not exceed a reserve of 30, which only a costly bonus raises."""

@@ -45,7 +45,7 @@ class _Reverting(Parameters):
     initial: Rate | None = None
 
     @property
-    def _start(self) -> float:
+    def start(self) -> float:
         return self.mean if self.initial is None else self.initial
 
 
@@ -69,7 +69,7 @@ class _Economy(Parameters):
     short_rate: _Interest
     inflation: _Inflation
 
-    def _step(self, rate: Any, inflation: Any, to_rate: Any, to_inflation: Any) -> tuple[Any, Any]:
+    def step(self, rate: Any, inflation: Any, to_rate: Any, to_inflation: Any) -> tuple[Any, Any]:
         change = self.short_rate.speed * (self.short_rate.mean - rate) + to_rate
         real_excess = (rate - inflation) - (self.short_rate.mean - self.inflation.mean)
         drift = self.inflation.pass_through * change + self.inflation.speed * real_excess
@@ -142,7 +142,7 @@ class TwoCurrency(NamedMarket):
         return self
 
     def root(self) -> Mapping[str, Any]:
-        rates = [r._start for e in (self.home, self.foreign) for r in (e.short_rate, e.inflation)]
+        rates = [r.start for e in (self.home, self.foreign) for r in (e.short_rate, e.inflation)]
         state: dict[str, Any] = dict(zip(self._remembered, [*rates, *self.mean], strict=True))
         state |= self._spreads(*self._long_run())
         return {name: float(value) for name, value in (state | self._yield(rates[0])).items()}
@@ -188,8 +188,8 @@ class TwoCurrency(NamedMarket):
             [self.mean, self.speed or [1] * size, is_foreign], (3, size, *[1] * s.ndim)
         )
         drift = currency.rate_effect * (s - s_star) + currency.inflation_effect * (p - p_star)
-        home = self.home._step(s, p, e[0], e[2])
-        foreign = self.foreign._step(s_star, p_star, e[1], e[3])
+        home = self.home.step(s, p, e[0], e[2])
+        foreign = self.foreign.step(s_star, p_star, e[1], e[3])
         r = r + speed * (mean - r) + e[_ASSET_SHOCKS:]
         earned = np.array([*(r + exposure * (drift * dt + e[4])), s * dt, home[1] * dt])
         return np.concatenate([home, foreign, r, sums + earned])
