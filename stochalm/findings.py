@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Findings"]
 
+ChartKind = Literal["lines", "points", "bars", "stack", "fan", "intervals"]
+
 
 @dataclass(frozen=True, eq=False)
 class Chart:
@@ -24,7 +26,7 @@ class Chart:
     """
 
     title: str
-    kind: Literal["lines", "points", "bars", "stack", "fan", "intervals"]
+    kind: ChartKind
     frame: pd.DataFrame
     unit: str = ""  # of the y axis; the index's name labels the x axis
     lines: pd.DataFrame | None = None
@@ -32,7 +34,7 @@ class Chart:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Findings(Displayed):
-    """Headline figures by key, tables by title, and the notes that qualify them.
+    """Headline figures by key, tables by title, the notes that qualify them, and charts.
 
     Rates and shares among the ``figures`` are fractions. A figure that does not exist is None.
     """
@@ -41,7 +43,7 @@ class Findings(Displayed):
     figures: Mapping[str, float | int | bool | str | None] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    _charts: tuple[Chart, ...] = ()
+    charts: tuple[Chart, ...] = ()
     _parts: tuple[Findings, ...] = ()  # of which these were put together; a report keeps them apart
 
     def __repr__(self) -> str:
@@ -59,6 +61,6 @@ def combined(title: str, notes: Sequence[str], parts: Sequence[Findings]) -> Fin
         figures={key: figure for part in parts for key, figure in part.figures.items()},
         tables={name: table for part in parts for name, table in part.tables.items()},
         notes=(*notes, *(note for part in parts for note in part.notes)),
-        _charts=tuple(chart for part in parts for chart in part._charts),
+        charts=tuple(chart for part in parts for chart in part.charts),
         _parts=tuple(parts),
     )

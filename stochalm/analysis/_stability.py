@@ -154,7 +154,7 @@ def stability_of_result(
         figures=figures,
         tables={"Stability": summary, "Fresh trees": trees, "Fresh decisions": decisions},
         notes=(*notes, *solves.notes),
-        _charts=(Chart("Fresh trees", "points", trees[[_IN, _OUT, _PLAN]], "objective"),),
+        charts=(Chart("Fresh trees", "points", trees[[_IN, _OUT, _PLAN]], "objective"),),
     )
 
 

@@ -103,7 +103,7 @@ def sweep(
         figures={"sweep_values": len(points), "sweep_optimal": int(optima["objective"].count())},
         tables=tables,
         notes=tuple(notes),
-        _charts=tuple(charts),
+        charts=tuple(charts),
     )
 
 

@@ -125,7 +125,7 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
         figures=figures,
         tables={"The decision now": table.rename_axis("variable")} if len(table) else {},
         notes=(*_definitions(program, stages), *foresight.notes, *for_means.notes, *solves.notes),
-        _charts=(Chart("What is lost", "bars", bars.astype(float)),) * len(bars[:1]),
+        charts=(Chart("What is lost", "bars", bars.astype(float)),) * len(bars[:1]),
     )
 
 

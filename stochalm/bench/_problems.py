@@ -10,7 +10,7 @@ from stochalm.bench._records import Problem, Settings
 from stochalm.errors import InputError
 from stochalm.formats.smps import ROLES, read_smps, role_of
 from stochalm.formats.tables import read_bytes, read_toml
-from stochalm.models import built_in
+from stochalm.models import is_built_in_valuation
 from stochalm.studies import input_files, is_smps, read_study, without_tree
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def _problem(paths: list[Path]) -> Problem:
     if not is_smps(paths):
         # Whether a user's function needs no tree is found by the worker, which may run it.
         keys = read_toml(paths[0]).values
-        if "tree" not in keys and hasattr(built_in(str(keys.get("model"))), "run"):
+        if "tree" not in keys and is_built_in_valuation(str(keys.get("model"))):
             raise without_tree(paths[0])
     # Problems often share a core, and differ in their stoch files.
     name = Path(paths[-1].name.removesuffix(".gz")).stem

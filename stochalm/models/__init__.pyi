@@ -1,4 +1,32 @@
-from ._catalogue import BUILT_IN as BUILT_IN, built_in as built_in
+from ._catalogue import (
+    BUILT_IN as BUILT_IN,
+    built_in as built_in,
+    installed as installed,
+    is_built_in_valuation as is_built_in_valuation,
+)
+from ._from_file import (
+    Entry as Entry,
+    FromEntry as FromEntry,
+    FromFile as FromFile,
+    with_files_read as with_files_read,
+)
+from ._interface import (
+    Chart as Chart,
+    Roles as Roles,
+    TreeModel as TreeModel,
+    Valuation as Valuation,
+    as_tree_model as as_tree_model,
+    has_summary as has_summary,
+)
+from ._path_study import (
+    PathStudy as PathStudy,
+    Scenarios as Scenarios,
+    Years as Years,
+    drawn_paths as drawn_paths,
+    fan_chart as fan_chart,
+    percent_label as percent_label,
+    simulated_rivals as simulated_rivals,
+)
 from ._prepared import PreparedProgram as PreparedProgram
 from ._tables import (
     entries as entries,
@@ -8,6 +36,12 @@ from ._tables import (
     percentages as percentages,
     scalar as scalar,
     years as years,
+)
+from ._user_code import (
+    ModelError as ModelError,
+    check_answer as check_answer,
+    checked as checked,
+    running as running,
 )
 from ._years import in_years as in_years, with_years as with_years, years_at as years_at
 from .dfa import DFA as DFA

@@ -1,39 +1,61 @@
-"""The names by which study files know the built-in models."""
+"""The names by which study files know models: the built-in ones, and those of other packages."""
+
+from __future__ import annotations
 
 import pkgutil
-from typing import Any
+from typing import TYPE_CHECKING
 
-# A class with ``program(tree)`` is for "stochalm solve", and one with ``run()`` for "stochalm run".
+from stochalm.models._interface import TreeModel, Valuation
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
+
+# Each name, with the folder and the class.
 BUILT_IN = {
-    "bank": "actuarial:Bank",
-    "dfa": "models:DFA",
-    "dfa-capital": "policies:DFACapital",
-    "dutch-pension": "policies:DutchPension",
-    "gjensidige": "models:Gjensidige",
-    "gjensidige-saa": "models:GjensidigeSAA",
-    "gjensidige-taa": "models:GjensidigeTAA",
-    "individual": "models:Individual",
-    "innoalm": "models:InnoALM",
-    "pension-surplus": "policies:PensionSurplus",
-    "prometeia": "policies:Prometeia",
-    "prometeia-uk": "policies:PrometeiaUK",
-    "risk-control": "models:RiskControl",
-    "russell-yasuda": "models:RussellYasuda",
-    "russell-yasuda-company": "models:RussellYasudaCompany",
-    "solvenswiss": "actuarial:Solvenswiss",
-    "solvenswiss-simulation": "policies:SolvenswissSimulation",
-    "swiss-buckets": "models:SwissBuckets",
-    "swiss-fund": "models:SwissFund",
-    "swiss-pension": "policies:SwissPension",
-    "uk-pension": "actuarial:UKPension",
-    "ullig": "models:ULLIG",
-    "ullig-continuous": "actuarial:ContinuousULLIG",
-    "ullig-continuous-simulation": "policies:ContinuousULLIGSimulation",
-    "with-profits": "policies:WithProfits",
+    "bank": "bank:Bank",
+    "dfa": "dfa:DFA",
+    "dfa-capital": "dfa:DFACapital",
+    "dutch-pension": "dutch_pension:DutchPension",
+    "gjensidige": "gjensidige:Gjensidige",
+    "gjensidige-saa": "gjensidige:GjensidigeSAA",
+    "gjensidige-taa": "gjensidige:GjensidigeTAA",
+    "individual": "individual:Individual",
+    "innoalm": "innoalm:InnoALM",
+    "pension-surplus": "pension_surplus:PensionSurplus",
+    "prometeia": "prometeia:Prometeia",
+    "prometeia-uk": "prometeia:PrometeiaUK",
+    "risk-control": "risk_control:RiskControl",
+    "russell-yasuda": "russell_yasuda:RussellYasuda",
+    "russell-yasuda-company": "russell_yasuda:RussellYasudaCompany",
+    "solvenswiss": "solvenswiss:Solvenswiss",
+    "solvenswiss-simulation": "solvenswiss:SolvenswissSimulation",
+    "swiss-buckets": "swiss:SwissBuckets",
+    "swiss-fund": "swiss:SwissFund",
+    "swiss-pension": "swiss:SwissPension",
+    "uk-pension": "uk_pension:UKPension",
+    "ullig": "ullig:ULLIG",
+    "ullig-continuous": "ullig:ContinuousULLIG",
+    "ullig-continuous-simulation": "ullig:ContinuousULLIGSimulation",
+    "with-profits": "with_profits:WithProfits",
 }
 
 
-def built_in(name: str) -> Any:
+def built_in(name: str) -> type[TreeModel | Valuation] | None:
     """The class of that name, or None. No other model is imported."""
     home = BUILT_IN.get(name.strip().lower())
-    return home and pkgutil.resolve_name(f"stochalm.{home}")
+    return pkgutil.resolve_name(f"stochalm.models.{home}") if home else None
+
+
+def is_built_in_valuation(name: str) -> bool:
+    """Whether a built-in model has this name, and runs without a tree."""
+    return issubclass(built_in(name) or object, Valuation)
+
+
+def installed() -> dict[str, list[EntryPoint]]:
+    """The entry points that other packages offer as models, by name. None of them is loaded."""
+    from importlib.metadata import entry_points
+
+    points: dict[str, list[EntryPoint]] = {}
+    for point in entry_points(group="stochalm.models"):
+        points.setdefault(point.name.lower(), []).append(point)
+    return points

@@ -43,11 +43,3 @@ from ._simulate import (
     State as State,
     simulate as simulate,
 )
-from ._study import (
-    PathStudy as PathStudy,
-    Years as Years,
-    drawn_paths as drawn_paths,
-    fan_chart as fan_chart,
-    percent_label as percent_label,
-    simulated_rivals as simulated_rivals,
-)

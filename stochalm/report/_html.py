@@ -100,7 +100,7 @@ def _blocks(findings: Findings) -> dict[str, Sequence[Any]]:
     return {
         "Figures": [Facts(figure_texts(findings))] if findings.figures else [],
         "Notes": [list(findings.notes)] if findings.notes else [],
-        "Charts": findings._charts,
+        "Charts": findings.charts,
         "Tables": [Table(*pair) for pair in findings.tables.items()],
     }
 

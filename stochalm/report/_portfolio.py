@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stochalm.base import ParameterError
 from stochalm.findings import Chart
-from stochalm.formats.results import Roles
-from stochalm.models import expected_by_quintile
+from stochalm.formats.results import RoleNames
+from stochalm.models import ModelError, Roles, TreeModel, checked, expected_by_quintile, has_summary
 from stochalm.report._json import index_name
 from stochalm.report._outlook import Columns, Outlook, at_root, entry_name, quantiles_of, total
 from stochalm.result import source_of
+from stochalm.trees import Tree
 
 _FAN = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _MOST_ASSETS, _MOST_PRICES_DRAWN = 14, 12
@@ -29,24 +31,48 @@ class Plan:
     A table or chart is None where the roles that it needs are missing.
     """
 
-    def __init__(self, outlook: Outlook, model: Any, roles: Roles) -> None:
+    def __init__(self, outlook: Outlook, model: TreeModel | None, roles: RoleNames) -> None:
         self.outlook = outlook
         roles.check([*outlook.values, *outlook.data], outlook.prices or _names(roles.limits))
-        own = model._roles(outlook.result) if hasattr(model, "_roles") else {}
-        self._roles = own | roles.given()
-        self.is_modelled = hasattr(model, "summary")  # so its other variables need no showing
+        own = Roles() if model is None else checked(model.roles, outlook.result)
+        self._roles = {role: given for role, given in own if given is not None} | roles.given()
+        self.is_modelled = model is not None and has_summary(model)
+        try:
+            self._review_roles()
+        except ParameterError as fault:
+            raise ModelError(f"in the Roles of {type(model).__name__}, {fault}") from None
+
+    def _review_roles(self) -> None:
+        """Check a model's names, and lay the values that it worked out over the nodes."""
+        outlook = self.outlook
+        for role, given in self._roles.items():
+            if isinstance(given, Mapping):
+                self._roles[role] = {
+                    label: _over_nodes(outlook.tree, values, (role, label))
+                    for label, values in given.items()
+                }
+            elif role != "limits":
+                RoleNames(**{role: given}).check([*outlook.values, *outlook.data], ())
 
     def names(self, role: str) -> list[str]:
-        """The program's own names that play a role, or from which a model made its columns."""
-        given = self._roles.get(role, role if role in self.outlook.values else ())
-        return _names(self._roles.get(f"{role}_from") if isinstance(given, Mapping) else given)
+        """The program's own names that play a role, or that a model's columns repeat."""
+        values = self.outlook.values
+        given = self._roles.get(role, role if role in values else ())
+        if not isinstance(given, Mapping):
+            return _names(given)
+        return [
+            name
+            for name in (role, *given)
+            if name in values
+            and all((name if key is None else str(key)) in given for key in values[name][0])
+        ]
 
     def _columns(self, role: str, *, by_entry: bool = False) -> Columns:
         given, outlook = self._roles.get(role), self.outlook
         if isinstance(given, float | int):
             return {role: np.full(len(outlook.tree), float(given))}
         if isinstance(given, Mapping):
-            return {label: self._over_nodes(values) for label, values in given.items()}
+            return dict(given)
         named = {name: outlook.columns(name) for name in self.names(role)}
         if not by_entry:
             return {name: total(list(entries.values())) for name, entries in named.items()}
@@ -57,11 +83,6 @@ class Plan:
         ]
         columns = (column for entries in named.values() for column in entries.values())
         return dict(zip(_distinct(labels), columns, strict=True))
-
-    def _over_nodes(self, values: Any) -> np.ndarray:
-        if isinstance(values, pd.Series):
-            values = values.reindex(pd.Index(self.outlook.tree.labels, tupleize_cols=False))
-        return np.asarray(values, dtype=float)
 
     @cached_property
     def holdings(self) -> Columns:
@@ -289,6 +310,16 @@ def _percentiles(title: str, unit: str, chance: np.ndarray, ranked: np.ndarray) 
     percents = pd.Index(np.arange(0.25, 100, 0.25), name="chance of this value or less, %")
     values = quantiles_of(chance, ranked[0], percents / 100)
     return Chart(title, "lines", pd.DataFrame({unit: values}, percents))
+
+
+def _over_nodes(tree: Tree, values: Any, key: tuple[str, str]) -> np.ndarray:
+    if isinstance(values, pd.Series):
+        values = values.reindex(pd.Index(tree.labels, tupleize_cols=False))
+    try:
+        return np.full(len(tree), values, dtype=float)
+    except (TypeError, ValueError):
+        cause = f"give one number, an array over the {len(tree):,} nodes, or a Series by node"
+        raise ParameterError(cause, key) from None
 
 
 def _names(given: Any) -> list[str]:

@@ -15,7 +15,8 @@ import pandas as pd
 from stochalm.base import as_text, counted, dust_note, listed
 from stochalm.errors import NoSolutionError
 from stochalm.findings import Chart
-from stochalm.formats.results import ReportOptions, Roles
+from stochalm.formats.results import ReportOptions, RoleNames
+from stochalm.models import TreeModel, checked
 from stochalm.report._html import Facts, Page, Section, Table
 from stochalm.report._outlook import GROUPS, Outlook, at_root, entry_name
 from stochalm.report._portfolio import Plan, binds, fan_chart, percentile_chart, totals_chart
@@ -38,8 +39,8 @@ class Setting:
     """What a report knows beyond the result. ``moment_errors`` is given the whole tree."""
 
     title: str
-    model: Any = None
-    roles: Roles = field(default_factory=Roles)
+    model: TreeModel | None = None
+    roles: RoleNames = field(default_factory=RoleNames)
     progress: Sequence[Progress] = ()
     notes: Sequence[str] | None = None  # in place of the result's
     warnings: Sequence[str] = ()
@@ -258,11 +259,10 @@ def _prices(plan: Plan) -> Iterator[Any]:
         yield f"{verdict}: {listed(idle)}."
 
 
-def _own(model: Any, result: Result) -> Iterator[Any]:
-    if hasattr(model, "_charts"):
-        yield from model._charts(result)
-    if hasattr(model, "summary"):
-        yield from (Table(*pair) for pair in model.summary(result).items())
+def _own(model: TreeModel | None, result: Result) -> Iterator[Any]:
+    if model is not None:
+        yield from checked(model.charts, result)
+        yield from (Table(*pair) for pair in checked(model.summary, result).items())
 
 
 def _solve(result: Result, progress: Sequence[Progress], notes: list[str]) -> Iterator[Any]:

@@ -13,7 +13,8 @@ import pandas as pd
 
 from stochalm.errors import InputError
 from stochalm.findings import Chart, Findings
-from stochalm.formats.results import Roles
+from stochalm.formats.results import RoleNames
+from stochalm.models import TreeModel, as_tree_model
 from stochalm.report._drawing import INCHES, NotebookFigure, draw
 from stochalm.report._outlook import Outlook
 from stochalm.report._portfolio import Plan
@@ -84,7 +85,7 @@ def plot_convergence(progress: Sequence[Progress], *, ax: Axes | None = None) ->
 
 def plot_findings(findings: Findings) -> Figure:
     """Draw the charts of a valuation, a simulation or an evaluation, one below another."""
-    charts = [chart for chart in findings._charts if not chart.frame.empty]
+    charts = [chart for chart in findings.charts if not chart.frame.empty]
     if not charts:
         raise InputError("these findings have no charts; draw one of their tables with pandas")
     figure = NotebookFigure((INCHES[0], INCHES[1] * len(charts)), layout="constrained")
@@ -93,15 +94,14 @@ def plot_findings(findings: Findings) -> Figure:
     return figure
 
 
-def model_and_roles(model: Any, roles: _Roles) -> tuple[Any, Roles]:
+def model_and_roles(model: Any, roles: _Roles) -> tuple[TreeModel | None, RoleNames]:
     """The model itself where a study was given, and the roles with the study's among them."""
     if not isinstance(roles, Mapping | None):
         raise InputError('roles must be a dict, such as {"wealth": "assets"}')
     if isinstance(model, Study):
-        return model.model, Roles(**model.keys.report.given() | dict(roles or {}))
-    if model is not None and not hasattr(model, "summary"):
-        raise InputError("the model must be a built-in one, a study, or have summary(result)")
-    return model, Roles(**roles or {})
+        roles = model.keys.report.given() | dict(roles or {})
+        model = model.model if model.keys.tree else None
+    return None if model is None else as_tree_model(model), RoleNames(**roles or {})
 
 
 def _chart(

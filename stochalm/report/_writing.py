@@ -36,7 +36,7 @@ def write_report(
     Where ranks hold shares of the tree, all must call this, and the first writes.
 
     Args:
-        model: what was solved: a built-in model, a study, or any object whose ``summary(result)``
+        model: what was solved: a ``TreeModel``, a study, or any object whose ``summary(result)``
             gives data frames by title.
         roles: the names in the rule of its ``holdings``, ``wealth``, ``target``, ``shortfall`` and
             ``limits``, where they differ from these words.
@@ -53,8 +53,8 @@ def write_report(
         return
     if isinstance(model, Study):
         title = title or model.keys.report.title or f"Report on {model.path.name}"
-    model, checked = model_and_roles(model, roles)
     title = title or f"Report on {'a program' if model is None else type(model).__name__}"
+    model, checked = model_and_roles(model, roles)
     share = part_of(result.tree)
     with ranks_of(share).together():
         page = result_page(

@@ -20,7 +20,7 @@ from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.studies._input import OpenedInput, with_risk
 from stochalm.studies._study import read_study
-from stochalm.studies._trees import with_lower_case_keys
+from stochalm.trees import with_lower_case_keys
 
 _TEST_SEEDS = 2**32  # added to the seed, which keeps the test tree apart from the fresh ones
 

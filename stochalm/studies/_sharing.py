@@ -7,7 +7,7 @@ from itertools import accumulate
 from operator import mul
 from typing import TYPE_CHECKING, Any
 
-from stochalm.studies._user_model import UserModel
+from stochalm.models import TreeModel, checked
 from stochalm.trees import own_ranges
 
 if TYPE_CHECKING:
@@ -15,21 +15,13 @@ if TYPE_CHECKING:
     from stochalm.risk import Terms
 
 
-def model_objection(model: Any, share_tree: bool | None, terms: Terms | None) -> str | None:
+def model_objection(model: TreeModel, share_tree: bool | None, terms: Terms | None) -> str | None:
     """Why a model might give another answer or warning on a share; None if it cannot."""
-    from stochalm import models
-
     if share_tree is False:
         return "share_tree is false"
     if terms and terms.first_reporting:
         return "its risk terms average over siblings, which ranks may not all hold"
-    if isinstance(model, UserModel):
-        return None if share_tree else "the study does not set share_tree = true for its model"
-    if isinstance(model, models.RussellYasudaCompany):
-        return "the check of the exogenous account looks at all of it" if model.exogenous else None
-    if isinstance(model, models.InnoALM | models.RussellYasuda | models.GjensidigeSAA):
-        return None
-    return "this model looks beyond a node and its path"
+    return checked(model.needs_whole_tree)
 
 
 def tree_objection(recipe: Recipe | None, options: Mapping[str, Any], comm: Any) -> str | None:

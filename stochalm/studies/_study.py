@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from stochalm.base import ParameterError, quoted, suggestion
 from stochalm.errors import InputError, RuleError
 from stochalm.formats.tables import IN_STUDY, TomlFile, options_go, read_toml
+from stochalm.models import ModelError, checked, has_summary
 from stochalm.parallel import RankGroup, ranks_of
 from stochalm.result import solution_of
 from stochalm.studies._bundled import bundled_studies
@@ -22,8 +23,7 @@ from stochalm.studies._file import OverrideError, SolveOptions, StudyFile, with_
 from stochalm.studies._input_files import is_smps
 from stochalm.studies._model import model_of
 from stochalm.studies._sharing import model_objection, tree_objection
-from stochalm.studies._trees import tree_or_recipe, with_lower_case_keys
-from stochalm.studies._user_model import UserModel
+from stochalm.studies._trees import tree_or_recipe
 from stochalm.trees import Tree, as_tree, part_of, require_whole
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from stochalm.formats.trees import Recipe
     from stochalm.program import Program, Progress
     from stochalm.result import Result
+    from stochalm.trees.markets import Market
 
 _logger = logging.getLogger(__name__)
 
@@ -86,18 +87,17 @@ class Study:
     def __init__(self, _file: TomlFile, _overrides: Mapping[str, Any]) -> None:
         study = StudyFile(_file, _overrides)
         self._file, self.keys, self.locating = _file, study.keys, study.locating
-        self.model, self._terms = model_of(study), study.terms
-        self._notes = tuple(self._added_keys(study))
+        self.model, self._respell, defaults = model_of(study, _program_and_market)
+        self._terms = study.terms
+        self._notes = () if defaults is None else tuple(self._added_keys(study, defaults))
         for note in self._notes:
             _logger.warning("%s", note)
         if self.keys.rolling:
             self.contest()
 
-    def _added_keys(self, study: StudyFile) -> Iterator[str]:
+    def _added_keys(self, study: StudyFile, defaults: Mapping[str, Any]) -> Iterator[str]:
         """A built-in model checks its tables' keys. A user's may take any, so these get a note."""
-        if not isinstance(self.model, UserModel):
-            return
-        for key, table in study.added_keys(self.model.defaults):
+        for key, table in study.added_keys(defaults):
             owner = quoted(".".join(map(str, key[:-1]))) if key[:-1] else "[parameters]"
             remedy = suggestion(key[-1], table)
             yield (
@@ -144,21 +144,16 @@ class Study:
         return program
 
     def _program(self, tree: Tree) -> Program:
-        if isinstance(self.model, UserModel):
-            program = self.model.program(tree)
-        else:
-            with self._blaming_the_study():
-                program = self.model.program(with_lower_case_keys(tree))
+        with self._blaming_the_study():
+            program = checked(self.model.program, self._respell(tree))
         with self.locating():
             return with_terms(program, self._terms)
 
     def run(self) -> Findings:
         """Compute a study that has no tree: a valuation, or a simulation."""
         self.refuse_tree()
-        if isinstance(self.model, UserModel):
-            return self.model.run()
         with self._blaming_the_study():
-            return self.model.run()
+            return checked(self.model.run)
 
     @property
     def seed(self) -> int | None:
@@ -179,11 +174,11 @@ class Study:
 
     @contextmanager
     def _blaming_the_study(self) -> Iterator[None]:
-        """What a built-in model refuses is a fault of the study."""
+        """What a model refuses is a fault of the study, unless the model's own file is named."""
         with self.locating("parameters"):
             try:
                 yield
-            except (ParameterError, RuleError):
+            except (ModelError, ParameterError, RuleError):
                 raise
             except InputError as error:
                 raise self._file.error(str(error)) from None
@@ -221,12 +216,12 @@ class Study:
     @property
     def has_tables(self) -> bool:
         """Whether the model has a summary of its own."""
-        return not isinstance(self.model, UserModel)
+        return has_summary(self.model)
 
     def summary(self, result: Result) -> dict[str, pd.DataFrame] | None:
-        """A built-in model's own tables; None for a user's model."""
+        """The model's own tables; None if it has no summary."""
         require_whole(result.tree, "a model's summary")
-        return self.model.summary(result) if self.has_tables else None
+        return checked(self.model.summary, result) if self.has_tables else None
 
     def own_tree(
         self,
@@ -276,6 +271,15 @@ def read_valuation(path: Path, overrides: dict[str, Any], seed: int | None) -> S
         raise InputError(f"--seed: the model of {path} takes no such seed; leave it out") from None
     study.refuse_tree()
     return study
+
+
+def _program_and_market(file: TomlFile) -> tuple[Program, Market | None]:
+    """The program of a study that another names, and the market of its recipe."""
+    study = Study(file, {})
+    source = study.source(None, None, None)
+    if isinstance(source, Tree):
+        return study.program(source), None
+    return study.program(source.generate()), source.market
 
 
 def without_tree(path: Path) -> InputError:

@@ -6,7 +6,7 @@ from pathlib import Path
 from stochalm.errors import InputError
 from stochalm.formats.tables import TableOptions
 from stochalm.formats.trees import Recipe, is_recipe, read_recipe, read_tree_table
-from stochalm.trees import Tree, folded
+from stochalm.trees import Tree
 
 
 def tree_or_recipe(
@@ -25,15 +25,3 @@ def tree_or_recipe(
             f"the tree, or leave --{option} out"
         )
     return read_tree_table(path, options)
-
-
-def with_lower_case_keys(tree: Tree) -> Tree:
-    """Built-in models read lower-case keys, whatever the case of a table's headers."""
-    keys = [key for key in tree.keys() if isinstance(key, str)]  # noqa: SIM118
-    spellings = [folded(key) for key in keys]
-    added = {
-        name: tree[key]
-        for key, name in zip(keys, spellings, strict=True)
-        if name != key and name != "time" and spellings.count(name) == 1
-    }
-    return tree.with_data(added) if added else tree

@@ -1,105 +1,74 @@
-"""Load and call the function that a study names as ``file.py:name``."""
+"""Load what a study names as ``file.py:name``, and make a model of a function."""
 
 from __future__ import annotations
 
 import hashlib
 import inspect
 import sys
-import traceback
-import types
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stochalm.base import ParameterError, quoted, suggestion
-from stochalm.errors import InputError, RuleError, StochalmError
-from stochalm.findings import Findings
 from stochalm.formats.tables import read_bytes
+from stochalm.models import TreeModel, Valuation, check_answer, running
 
 if TYPE_CHECKING:
+    from stochalm.findings import Findings
     from stochalm.program import Program
     from stochalm.trees import Tree
 
 
-class ModelError(InputError):
-    """The user's model file raised an exception, which is this error's ``__cause__``."""
+def load(path: Path, name: str) -> tuple[Any, str]:
+    """Run a file. The answer is its function or class of that name, and its module's name."""
+    source, file = read_bytes(path), path.resolve()
+    # A name of its own, since the user's random.py must not displace Python's.
+    digest = hashlib.sha256(bytes(file)).hexdigest()[:12]
+    module = module_from_spec(ModuleSpec(f"_stochalm_model_{digest}", None, origin=str(path)))
+    module.__file__ = str(file)
+    sys.modules[module.__name__] = module
+    with running(module.__name__):
+        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
+    if not callable(found := getattr(module, name, None)):
+        own = [
+            name
+            for name, value in vars(module).items()
+            if callable(value) and getattr(value, "__module__", None) == module.__name__
+        ]
+        raise ParameterError(
+            f"{path} has no function or class {quoted(name)}; {suggestion(name, own)}", ("model",)
+        )
+    return found, module.__name__
 
 
-class UserModel:
-    """A function ``name(tree, **parameters) -> Program``, or ``name(**parameters) -> Findings``.
-
-    Making one runs its file.
-    """
+class UserFunction:
+    """A function ``name(tree, **parameters) -> Program``, or ``name(**parameters) -> Findings``."""
 
     def __init__(
-        self, path: Path, name: str, parameters: Mapping[str, Any], *, takes_tree: bool
+        self,
+        function: Callable[..., Any],
+        module: str,
+        name: str,
+        parameters: Mapping[str, Any],
+        *,
+        takes_tree: bool,
     ) -> None:
-        self._path, self._name, self._parameters = path, name, parameters
-        self._file = path.resolve()
-        self._function = self._loaded()
-        self._arguments = self._checked_arguments(takes_tree)
+        self._function, self._module, self._name = function, module, name
+        self._parameters = parameters
+        # A required argument has ``inspect.Parameter.empty``.
+        self.defaults = {key: one.default for key, one in self._arguments(takes_tree).items()}
+        self.seed = {**self.defaults, **parameters}.get("seed")
 
-    def program(self, tree: Tree) -> Program:
-        """What the function returns for a tree."""
-        from stochalm.program import Program
+    def call(self, method: str, *tree: Tree) -> Any:
+        """What the function returns, in the place of this method of a model."""
+        with running(self._module):
+            answer = self._function(*tree, **self._parameters)
+        check_answer(answer, method, self._module, self._name)
+        return answer
 
-        with self._running():
-            program = self._function(tree, **self._parameters)
-        if not isinstance(program, Program):
-            raise self._wrong_return(program, "stochalm.Program(tree, rule, sense=...)")
-        return program
-
-    def run(self) -> Findings:
-        """What the function of a study without a tree returns."""
-        with self._running():
-            findings = self._function(**self._parameters)
-        if not isinstance(findings, Findings):
-            raise self._wrong_return(findings, "stochalm.Findings(title=..., figures=...)")
-        if remedy := _flaw_in(findings):
-            raise InputError(f"{self._path}: in the Findings that {self._name} returned, {remedy}")
-        return findings
-
-    @property
-    def seed(self) -> Any:
-        """The function's argument ``seed``, as given or by default; None if it has none."""
-        default = self._arguments["seed"].default if "seed" in self._arguments else None
-        return self._parameters.get("seed", default)
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        """Each argument's default. A required one has ``inspect.Parameter.empty``."""
-        return {name: argument.default for name, argument in self._arguments.items()}
-
-    def _wrong_return(self, returned: object, wanted: str) -> InputError:
-        what = "nothing" if returned is None else f"a {type(returned).__name__}"
-        return InputError(
-            f"{self._path}: {self._name} returned {what}; end it with return {wanted}"
-        )
-
-    def _loaded(self) -> Callable[..., Any]:
-        source = read_bytes(self._path)
-        # A name of its own, since the user's random.py must not displace Python's.
-        digest = hashlib.sha256(bytes(self._file)).hexdigest()[:12]
-        module = types.ModuleType(f"_stochalm_model_{digest}")
-        module.__file__ = str(self._file)
-        sys.modules[module.__name__] = module
-        with self._running():
-            exec(compile(source, self._file, "exec", dont_inherit=True), vars(module))
-        function = getattr(module, self._name, None)
-        if not callable(function):
-            own = [
-                name
-                for name, value in vars(module).items()
-                if inspect.isfunction(value) and value.__module__ == module.__name__
-            ]
-            raise ParameterError(
-                f"{self._path} has no function {quoted(self._name)}; {suggestion(self._name, own)}",
-                ("model",),
-            )
-        return function
-
-    def _checked_arguments(self, takes_tree: bool) -> dict[str, inspect.Parameter]:
+    def _arguments(self, takes_tree: bool) -> dict[str, inspect.Parameter]:
         arguments = list(inspect.signature(self._function).parameters.values())
         names = [argument.name for argument in arguments]
         if not takes_tree and names[:1] == ["tree"] and "tree" not in self._parameters:
@@ -127,51 +96,25 @@ class UserModel:
                 raise ParameterError(f"{self._name} requires this key; add it", ("parameters", key))
         return keywords
 
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        """Let the file import its neighbours, as a script can, and say where it failed."""
-        folder = str(self._file.parent)
-        sys.path.insert(0, folder)
-        try:
-            yield
-        except (RuleError, MemoryError):
-            raise
-        except StochalmError as error:
-            raise InputError(f"{self._place(error)}: {error}") from None
-        except (Exception, SystemExit) as error:
-            detail = error.msg if isinstance(error, SyntaxError) else error
-            raise ModelError(
-                f"{self._place(error)}: the model raised {type(error).__name__}: {detail}"
-            ) from error
-        finally:
-            if folder in sys.path:
-                sys.path.remove(folder)
 
-    def _place(self, error: BaseException) -> str:
-        places = [(at.filename, at.lineno) for at in traceback.extract_tb(error.__traceback__)]
-        if isinstance(error, SyntaxError):
-            places.append((error.filename or "", error.lineno))
-        lines = [line for file, line in places if file == str(self._file) and line]
-        return f"{self._path}, line {lines[-1]}" if lines else str(self._path)
+class ProgramFunction(TreeModel):
+    """The model of a function that takes a tree. Only the study can say that a share will do."""
+
+    function: UserFunction
+    share_tree: bool
+
+    def program(self, tree: Tree) -> Program:
+        return self.function.call("program", tree)
+
+    def needs_whole_tree(self) -> str | None:
+        return None if self.share_tree else "the study does not set share_tree = true for its model"
 
 
-def _flaw_in(findings: Findings) -> str | None:
-    import pandas as pd
+class FindingsFunction(Valuation):
+    """The model of a function that takes no tree."""
 
-    def is_text(*values: object) -> bool:
-        return all(isinstance(value, str) for value in values)
+    function: UserFunction
+    seed: Any
 
-    if not is_text(findings.title):
-        return "the title must be text"
-    if not isinstance(findings.notes, tuple | list) or not is_text(*findings.notes):
-        return 'the notes must be a tuple of sentences, such as ("One note.",)'
-    for name, entries in (("figures", findings.figures), ("tables", findings.tables)):
-        if not isinstance(entries, Mapping) or not is_text(*entries):
-            return f"the {name} must be a dict whose keys are text"
-    for key, figure in findings.figures.items():
-        if not pd.api.types.is_scalar(figure):
-            return f"the figure {quoted(key)} must be one number or text; put several in a table"
-    for title, table in findings.tables.items():
-        if not isinstance(table, pd.DataFrame):
-            return f"the table {quoted(title)} must be a pandas DataFrame"
-    return None
+    def run(self) -> Findings:
+        return self.function.call("run")

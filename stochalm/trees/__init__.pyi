@@ -3,6 +3,7 @@ from ._assets import (
     assets_of as assets_of,
     check_assets as check_assets,
     stage_times as stage_times,
+    with_lower_case_keys as with_lower_case_keys,
 )
 from ._columns import (
     Columns as Columns,

@@ -6,6 +6,7 @@ import numpy as np
 
 from stochalm.base import ParameterError, quoted, suggestion
 from stochalm.errors import InputError
+from stochalm.trees._source import folded
 from stochalm.trees._tree import Tree
 
 
@@ -54,3 +55,15 @@ def check_assets(key: str, values: object, assets: Collection[str], *, complete:
                 "number for all",
                 (key,),
             )
+
+
+def with_lower_case_keys(tree: Tree) -> Tree:
+    """Models read lower-case keys, whatever the case of a table's headers."""
+    keys = [key for key in tree.keys() if isinstance(key, str)]  # noqa: SIM118
+    spellings = [folded(key) for key in keys]
+    added = {
+        name: tree[key]
+        for key, name in zip(keys, spellings, strict=True)
+        if name != key and name != "time" and spellings.count(name) == 1
+    }
+    return tree.with_data(added) if added else tree

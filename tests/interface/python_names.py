@@ -19,9 +19,10 @@ from stochalm.base import _limits
 from stochalm.formats.data import _members
 from stochalm.formats.trees import _market
 from stochalm.models import _catalogue
+from stochalm.models.risk_control import _forecast
 from stochalm.policies import _rules
 from stochalm.risk import _tables
-from stochalm.studies import _days, _file
+from stochalm.studies import _file
 from stochalm.studies._bundled import bundled_studies
 from tests.interface.entries import REQUIRED
 
@@ -73,7 +74,7 @@ def file_entries():
         "study": _file._Keys,
         "study [rolling]": Contest,
         "study members file": _members._Options,
-        "study history file": _days._Options,
+        "study history file": _forecast._Options,
         "recipe fitted market": _market._Fit,
     }
     for name, keys in tables.items():

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from stochalm import Findings, InputError, NoSolutionError, Program, Tree, report
 from stochalm.findings import Chart
 from stochalm.formats import read_recipe, read_result, read_study
-from stochalm.formats.results._roles import Roles
+from stochalm.formats.results._roles import RoleNames
 from stochalm.models import InnoALM
 from stochalm.report import _html, _result_page
 from stochalm.report._outlook import Outlook
@@ -88,7 +88,7 @@ def test_a_limit_with_a_tiny_price_still_binds():
         m.idle = pyo.Constraint(expr=m.x + m.y <= 3)
         return 1e4 * m.x + 1e-3 * m.y
 
-    table = Plan(Outlook(Program(Tree([-1]), rule, "max").solve()), None, Roles()).price_table
+    table = Plan(Outlook(Program(Tree([-1]), rule, "max").solve()), None, RoleNames()).price_table
     assert table["price now"].to_dict() == pytest.approx({"dear": 1e4, "cheap": 1e-3, "idle": 0})
     assert table["binds now"].tolist() == [1, 1, 0]
 
@@ -103,7 +103,7 @@ def test_a_limit_with_a_tiny_price_still_binds():
 def test_a_models_shortfall_is_that_of_its_own_summary(study, ours, theirs):
     study = read_study(REFERENCE / f"{study}.toml")
     result = study.solve()
-    table = Plan(Outlook(result), study.model, Roles()).shortfall_table.loc[ours]
+    table = Plan(Outlook(result), study.model, RoleNames()).shortfall_table.loc[ours]
     own = study.summary(result)[theirs[0]].drop(0, errors="ignore")
     assert table["chance %"].tolist() == pytest.approx(own["chance of shortfall %"].tolist())
     assert table["expected"].tolist() == pytest.approx(own[theirs[1]].tolist(), abs=1e-3)
@@ -202,7 +202,7 @@ def test_findings_with_every_kind_of_chart(tmp_path):
         figures={"funding_ratio": np.float64(1.25), "yield": None},
         tables={"Long": pd.DataFrame({"n": range(300)}), "Years": years},
         notes=("<i>",),
-        _charts=tuple(charts),
+        charts=tuple(charts),
     )
     page = written(tmp_path, findings)
     assert not page.tags & {"b", "i", "c"} and re.search(r"funding ratio\s+1.25", page.text)

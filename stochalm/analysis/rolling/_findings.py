@@ -86,7 +86,7 @@ class Record:
             figures=figures,
             tables=tables,
             notes=(*self._failures(by_path), intervals, *notes),
-            _charts=tuple(self._charts(tables)),
+            charts=tuple(self._charts(tables)),
             by_path=by_path,
             weights=self._weights(),
         )

@@ -1,11 +1,11 @@
-"""Read a member list, and find the lists and life tables that a study's parameters name."""
+"""Read a member list."""
 
 import datetime
 import difflib
 import logging
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -14,7 +14,6 @@ import numpy as np
 
 from stochalm.actuarial import COLUMNS, RANGES, Members
 from stochalm.base import quoted
-from stochalm.formats.data._life_table import life_table_of
 from stochalm.formats.tables import (
     Key,
     Table,
@@ -178,26 +177,7 @@ def _ages(
     return ages
 
 
-def with_named_tables(
-    study: TomlFile, parameters: Mapping[str, Any], known: Collection[str]
-) -> dict[str, Any]:
-    """A model's parameters, with ``life_table`` and ``members`` read, also within its ``plan``."""
-
-    def read(values: Mapping[str, Any], names: Collection[str], *table: str) -> dict[str, Any]:
-        readers = {"life_table": life_table_of, "members": _members_of}
-        return dict(values) | {
-            name: reader(study, values[name], (*table, name))
-            for name, reader in readers.items()
-            if name in values and name in names
-        }
-
-    parameters = read(parameters, known, "parameters")
-    if "plan" in known and isinstance(plan := parameters.get("plan"), dict):
-        parameters["plan"] = read(plan, plan, "parameters", "plan")
-    return parameters
-
-
-def _members_of(study: TomlFile, given: Any, key: Key) -> Any:
+def members_of(study: TomlFile, given: Any, key: Key) -> Any:
     """The list that a study names, as a path or as ``{file = ..., valuation_date = ...}``."""
     if isinstance(given, str) or (isinstance(given, dict) and "file" in given):
         with named_table(study, given, key, _Options) as (path, options):

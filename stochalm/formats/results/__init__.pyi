@@ -7,6 +7,6 @@ from ._folder import check_folder as check_folder, write_result as write_result
 from ._reader import read_result as read_result
 from ._roles import (
     ReportOptions as ReportOptions,
-    Roles as Roles,
+    RoleNames as RoleNames,
     numeric_columns as numeric_columns,
 )

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _Names = str | tuple[str, ...] | None
 
 
-class Roles(Parameters):
+class RoleNames(Parameters):
     """None leaves a role to the model or to its usual name, and an empty list leaves it out."""
 
     holdings: _Names = None
@@ -27,7 +27,7 @@ class Roles(Parameters):
 
     def given(self) -> dict[str, Any]:
         """The roles that were set."""
-        values = {role: getattr(self, role) for role in Roles.model_fields}
+        values = {role: getattr(self, role) for role in RoleNames.model_fields}
         return {role: value for role, value in values.items() if value is not None}
 
     def check(self, values: Collection[str], constraints: Collection[str]) -> None:
@@ -42,7 +42,7 @@ class Roles(Parameters):
                     )
 
 
-class ReportOptions(Roles):
+class ReportOptions(RoleNames):
     """The ``[report]`` table of a study."""
 
     title: str | None = None

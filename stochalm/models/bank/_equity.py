@@ -93,5 +93,5 @@ class EquityValue(Parameters):
             title="equity value",
             figures={"equity_value": value, **dict(zip(keys, parts, strict=True))},
             tables={"Equity value by origin": table},
-            _charts=(Chart("Equity value by origin", "bars", by_origin, "money"),),
+            charts=(Chart("Equity value by origin", "bars", by_origin, "money"),),
         )

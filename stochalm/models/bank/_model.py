@@ -8,15 +8,16 @@ from typing import Self
 
 import pydantic
 
-from stochalm.base import ParameterError, Parameters
+from stochalm.base import ParameterError
 from stochalm.findings import Findings
+from stochalm.models import Valuation
 from stochalm.models.bank._equity import EquityValue
 from stochalm.models.bank._loan import RiskyLoan
 from stochalm.models.bank._pricing import Pricing, TwoYearPricing
 from stochalm.models.bank._risk import DepositFranchise, DurationGap, Gaps, Liquidity, RiskShares
 
 
-class Bank(Parameters):
+class Bank(Valuation):
     """Independent calculators, each a table of parameters. Give those that you need."""
 
     pricing: Pricing | None = None
@@ -46,5 +47,5 @@ class Bank(Parameters):
             figures={key: value for part in parts for key, value in part.figures.items()},
             tables={title: table for part in parts for title, table in part.tables.items()},
             notes=tuple(note for part in parts for note in part.notes),
-            _charts=tuple(chart for part in parts for chart in part._charts),
+            charts=tuple(chart for part in parts for chart in part.charts),
         )

@@ -75,7 +75,7 @@ class Gaps(Parameters):
                 f"The repricing gaps add up to {gap.sum():,.6g}, so the books do not balance.",
             )
         tables = {"Repricing gaps": table}
-        return Findings(title="gaps", figures=figures, tables=tables, notes=notes, _charts=(chart,))
+        return Findings(title="gaps", figures=figures, tables=tables, notes=notes, charts=(chart,))
 
 
 class DurationGap(Parameters):
@@ -178,7 +178,7 @@ class Liquidity(Parameters):
             tables["Liquidity floors"] = pd.DataFrame(rows).set_index("day")
         chart = Chart("Cumulative cash flow", "lines", cumulative, "money")
         return Findings(
-            title="liquidity", figures=figures, tables=tables, notes=tuple(notes), _charts=(chart,)
+            title="liquidity", figures=figures, tables=tables, notes=tuple(notes), charts=(chart,)
         )
 
 
@@ -218,5 +218,5 @@ class RiskShares(Parameters):
             title="risk shares",
             figures={"total_risk": total},
             tables={"Risk by unit": table},
-            _charts=(Chart("Risk by unit", "bars", table[["alone", "contribution"]], "money"),),
+            charts=(Chart("Risk by unit", "bars", table[["alone", "contribution"]], "money"),),
         )

@@ -51,7 +51,7 @@ def findings(study: DFACapital, result: Result, paths: Tree) -> Findings:
         },
         tables=tables,
         notes=tuple(_notes(study, root["capital"], firm["CVaR alone"], len(chance))),
-        _charts=(
+        charts=(
             Chart(
                 "Capital by division, alone and within the firm",
                 "bars",

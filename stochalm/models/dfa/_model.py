@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import pydantic
 import pyomo.core as pyo
 
-from stochalm.base import Amount, CostRate, Number, ParameterError, Parameters, Rate, Share
+from stochalm.base import Amount, CostRate, Number, ParameterError, Rate, Share
 from stochalm.blocks import Limit, add_limits, add_trading
-from stochalm.models import PreparedProgram
+from stochalm.models import PreparedProgram, Roles, TreeModel
 from stochalm.models.dfa._business import Line, Treaty, check_business
 from stochalm.models.dfa._data import CASH, prepared
 from stochalm.program import Node, Program
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from stochalm.result import Result
 
 
-class DFA(Parameters):
+class DFA(TreeModel):
     """Maximise the owners' expected final surplus, less its risk.
 
     The tree is yearly. It holds ``return.<asset>`` with ``return.cash``, ``loss_ratio.<line>``,
@@ -200,10 +200,10 @@ class DFA(Parameters):
         """The tables that an insurer's board reads, by title."""
         return self._accounts(result).summary()
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         return self._accounts(result).roles()
 
-    def _charts(self, result: Result) -> tuple[Chart, ...]:
+    def charts(self, result: Result) -> tuple[Chart, ...]:
         return self._accounts(result).charts()
 
     def _accounts(self, result: Result) -> Accounts:

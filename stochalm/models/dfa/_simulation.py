@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import InstanceOf, model_validator
 
 from stochalm.base import Amount, ParameterError, Parameters, Seed, Share, check_either, suggestion
 from stochalm.errors import InputError, NoSolutionError
+from stochalm.formats.tables import read_toml
+from stochalm.models import Entry, FromEntry, Scenarios, Valuation, drawn_paths
 from stochalm.models.dfa._data import CASH, with_insurer_data
 from stochalm.models.dfa._fund import Insurer
 from stochalm.models.dfa._model import DFA
-from stochalm.policies import (
-    FixedMix,
-    NamedPolicy,
-    PathCount,
-    Simulation,
-    drawn_paths,
-    paths_of,
-    simulate,
-)
+from stochalm.policies import FixedMix, NamedPolicy, PathCount, Simulation, paths_of, simulate
 from stochalm.program import Program
 from stochalm.trees import Tree
 from stochalm.trees.markets import Market
@@ -41,15 +35,29 @@ class Rules(Parameters):
     target_capital: Amount | None = None
 
 
-class DFACapital(Parameters):
+def _read_plan(entry: Entry) -> Program:
+    """The program of another study. Its recipe's market serves unless other paths are given."""
+    study, key = entry.study, entry.key
+    if not isinstance(entry.given, str):
+        raise study.error('give the path of a study of the model "dfa", in quotes', key)
+    file = read_toml(study.neighbour(entry.given, key))
+    if str(file.values.get("model")).strip().lower() != "dfa":
+        raise study.error('this is no study of the model "dfa"; name one', key)
+    program, market = entry.read_program(file)
+    if market and "scenarios" not in entry.table:
+        entry.table.setdefault("market", market)
+    return program
+
+
+class DFACapital(Valuation):
     """Solve a ``DFA`` program, and judge its first decision on paths that it has not seen.
 
     The paths are drawn from ``market`` up to the plan's horizon, or given as ``scenarios``.
     """
 
-    plan: InstanceOf[Program]
+    plan: Annotated[InstanceOf[Program], FromEntry(_read_plan)]
     market: InstanceOf[Market] | None = None
-    scenarios: InstanceOf[Tree] | None = None
+    scenarios: Scenarios | None = None
     paths: PathCount = 50_000
     seed: Seed = 0
     hurdle_rate: Share = 0.06

@@ -11,7 +11,7 @@ import pandas as pd
 from stochalm.base import quantiles
 from stochalm.errors import NoSolutionError
 from stochalm.findings import Chart
-from stochalm.models import entries, expected_by_stage, percentages, scalar
+from stochalm.models import Roles, entries, expected_by_stage, percentages, scalar
 from stochalm.models.dfa._capital import allocation, first_year_profits, surplus_figures
 from stochalm.models.dfa._data import CASH, resolves_tail
 
@@ -134,14 +134,14 @@ class Accounts:
     def _cash_return(self) -> np.ndarray:
         return np.where(self.tree.stage > 0, self.tree["return"][CASH], 0)
 
-    def roles(self) -> dict[str, Any]:
+    def roles(self) -> Roles:
         floors = {"the rating's minimum": self.model.downgrade_below, "zero": 0.0}
         everywhere = np.ones(len(self.tree))
-        return {
-            "wealth": {"capital": self._total("opening_capital")},
-            "target": {name: x * everywhere for name, x in floors.items() if x is not None},
-            "limits": ["limits", "leverage", "insurable", "turnover"],
-        }
+        return Roles(
+            wealth={"capital": self._total("opening_capital")},
+            target={name: x * everywhere for name, x in floors.items() if x is not None},
+            limits=("limits", "leverage", "insurable", "turnover"),
+        )
 
     def charts(self) -> tuple[Chart, ...]:
         funding = self._balance_sheet()[["reserves", "unearned", "capital"]].fillna(0)

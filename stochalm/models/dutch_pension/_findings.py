@@ -10,8 +10,8 @@ import pandas as pd
 from stochalm.base import ParameterError
 from stochalm.errors import InputError, NoSolutionError
 from stochalm.findings import Chart, Findings
+from stochalm.models import fan_chart, percent_label
 from stochalm.models.dutch_pension._fund import JointPolicy, scores
-from stochalm.policies import fan_chart, percent_label
 
 if TYPE_CHECKING:
     from stochalm.models.dutch_pension._model import DutchPension, Tuning
@@ -58,7 +58,7 @@ def findings(model: DutchPension, paths: Tree, fresh: Tree) -> Findings:
             "Return needed in a deficit": _recovery(model.discount_rate),
         },
         notes=tuple(searches.notes),
-        _charts=(*charts, *searches.charts),
+        charts=(*charts, *searches.charts),
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from stochalm.base import Count, Number, ParameterError, Parameters, Positive, Rate, Share, within
+from stochalm.models import PathStudy, Years
 from stochalm.models.dutch_pension._fund import (
     CURVE,
     GIVEN_LIABILITIES,
@@ -22,17 +23,7 @@ from stochalm.models.dutch_pension._fund import (
     MarketValue,
     main_scores,
 )
-from stochalm.policies import (
-    FundingRatio,
-    Mix,
-    PathStudy,
-    Search,
-    Simulation,
-    Tuned,
-    Years,
-    paths_of,
-    simulate,
-)
+from stochalm.policies import FundingRatio, Mix, Search, Simulation, Tuned, paths_of, simulate
 from stochalm.trees import Tree, check_assets
 
 if TYPE_CHECKING:

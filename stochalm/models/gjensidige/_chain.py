@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 import pydantic
 import pyomo.core as pyo
 
-from stochalm.base import ParameterError, Parameters, Share, within
+from stochalm.base import ParameterError, Share, within
 from stochalm.errors import InputError, NoSolutionError
-from stochalm.models import in_years
+from stochalm.models import Roles, TreeModel, in_years
 from stochalm.models.gjensidige._risk import deviation
 from stochalm.models.gjensidige._strategic import GjensidigeSAA
 from stochalm.models.gjensidige._tactical import GjensidigeTAA, gain_of
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _DIGITS = 6
 
 
-class Gjensidige(Parameters):
+class Gjensidige(TreeModel):
     """Solve the strategic model, and spend a share of its risk on a tactical overlay.
 
     The overlay comes on top of the strategic holdings, which are its benchmark. It cannot sell more
@@ -144,8 +144,8 @@ class Gjensidige(Parameters):
         positions.insert(2, "together", benchmark + positions["overlay"])
         return {"Strategic allocation": strategy, **tables, "Positions": positions}
 
-    def _roles(self, result: Result) -> dict[str, Any]:
-        return self.tactical._roles(result)
+    def roles(self, result: Result) -> Roles:
+        return self.tactical.roles(result)
 
 
 def _shown(values: dict[str, float]) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 import pydantic
 import pyomo.core as pyo
 
-from stochalm.base import Amount, CostRate, ParameterError, Parameters, Rate, Share, quoted
+from stochalm.base import Amount, CostRate, ParameterError, Rate, Share, quoted
 from stochalm.blocks import (
     Limit,
     ShortfallCost,
@@ -25,7 +25,7 @@ from stochalm.blocks import (
     holds_at,
 )
 from stochalm.errors import InputError
-from stochalm.models import PreparedProgram, in_years, with_years, years_at
+from stochalm.models import PreparedProgram, Roles, TreeModel, in_years, with_years, years_at
 from stochalm.program import Node, Program
 from stochalm.result import Result
 from stochalm.trees import Tree, assets_of, check_assets, require_whole
@@ -38,7 +38,7 @@ LEGAL_ADEQUACY = 0.08
 _FLOWS = ("premiums", "benefits", "expenses")
 
 
-class GjensidigeSAA(Parameters):
+class GjensidigeSAA(TreeModel):
     """Maximise the owners' final equity, less convex costs of missing three yearly targets.
 
     The targets are for capital adequacy, solvency and the competitors' return. The tree has yearly
@@ -273,6 +273,9 @@ class GjensidigeSAA(Parameters):
                     ("limits",) if self.limits else (f"max_{name}",),
                 )
 
+    def needs_whole_tree(self) -> str | None:
+        return None
+
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that a life insurer reads, by title."""
         require_whole(result.tree, "summary")
@@ -280,7 +283,7 @@ class GjensidigeSAA(Parameters):
 
         return summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         from stochalm.models.gjensidige._strategic_tables import roles
 
         return roles(self, result)

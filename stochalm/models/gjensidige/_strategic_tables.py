@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from stochalm.models import entries, expected_by_stage, limit_prices, percentages, scalar
+from stochalm.models import Roles, entries, expected_by_stage, limit_prices, percentages, scalar
 from stochalm.models.gjensidige._strategic import LEGAL_ADEQUACY
 from stochalm.models.gjensidige._tactical_tables import attribution
 from stochalm.result import Result
@@ -49,14 +49,14 @@ def summary(model: GjensidigeSAA, result: Result) -> dict[str, pd.DataFrame]:
     return tables | _extra_bonus(model, nodes, book)
 
 
-def roles(model: GjensidigeSAA, result: Result) -> dict[str, Any]:
+def roles(model: GjensidigeSAA, result: Result) -> Roles:
     """A report's terms: the buffer is held against its two targets."""
     weighted, reserve = (scalar(result.frame(name)) for name in ("risk_weighted_assets", "reserve"))
     targets = {
         "adequacy target": model.adequacy_target * weighted,
         "solvency target": model.solvency_target * reserve,
     }
-    return {"wealth": "buffer", "target": targets, "limits": ["legal_limits", "limits"]}
+    return Roles(wealth="buffer", target=targets, limits=("legal_limits", "limits"))
 
 
 def _allocation(model: GjensidigeSAA, holdings: dict[str, float]) -> pd.DataFrame:

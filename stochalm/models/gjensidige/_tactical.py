@@ -19,7 +19,6 @@ from stochalm.base import (
     CostRate,
     Number,
     ParameterError,
-    Parameters,
     Positive,
     Share,
     fraction_between,
@@ -27,6 +26,7 @@ from stochalm.base import (
 )
 from stochalm.blocks import ShortfallCost, add_shortfall, add_trading_costs
 from stochalm.errors import InputError, NoSolutionError
+from stochalm.models import Roles, TreeModel
 from stochalm.models.gjensidige import _risk as risk
 from stochalm.models.gjensidige._instruments import Future, Instruments, Option, Stress
 from stochalm.program import Node, Program
@@ -43,7 +43,7 @@ RiskTarget = Positive | None
 _LOWER, _UPPER = ("lower", "liquidity_lower"), ("upper", "liquidity_upper")
 
 
-class GjensidigeTAA(Parameters):
+class GjensidigeTAA(TreeModel):
     """Maximise ``alpha E[gain] - (1 - alpha) E[A z + B z**2]``, where z is the shortfall.
 
     The tree has one period, and holds ``return.<asset>`` and a ``yield.<name>`` for each future.
@@ -241,9 +241,9 @@ class GjensidigeTAA(Parameters):
 
         return summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         limits = ["stress_limits", "budget", "no_net_short", "stock_limit"]
-        return {"holdings": "positions", "wealth": "gain", "limits": limits}
+        return Roles(holdings="positions", wealth="gain", limits=limits)
 
 
 def gain_of(positions: Mapping[str, Any], returns: Mapping[str, Any]) -> Any:

@@ -22,7 +22,7 @@ from stochalm.base import (
     Share,
 )
 from stochalm.blocks import Limit, ShortfallCost, add_limits, add_shortfall, add_trading
-from stochalm.models import PreparedProgram, in_years
+from stochalm.models import PreparedProgram, Roles, TreeModel, in_years
 from stochalm.models.individual._data import prepared
 from stochalm.models.individual._utility import Interview, Utility
 from stochalm.program import Node, Program
@@ -62,7 +62,7 @@ class Pension(Parameters):
     max_rate: Share = 1.0
 
 
-class Individual(Parameters):
+class Individual(TreeModel):
     """Maximise the expected utility of final wealth, less the cost of trailing the goals.
 
     The tree holds ``return.<asset>``, ``cash_return``, ``time``, and what the household's income,
@@ -243,12 +243,12 @@ class Individual(Parameters):
 
         return Household(self, result).summary()
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         from stochalm.models.individual._tables import Household
 
         return Household(self, result).roles()
 
-    def _charts(self, result: Result) -> tuple[Chart, ...]:
+    def charts(self, result: Result) -> tuple[Chart, ...]:
         from stochalm.models.individual._tables import Household
 
         return Household(self, result).charts()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stochalm.findings import Chart
-from stochalm.models import entries, expected_by_stage, limit_prices, percentages, scalar
+from stochalm.models import Roles, entries, expected_by_stage, limit_prices, percentages, scalar
 from stochalm.models.individual._data import dated_goals
 from stochalm.result import Result
 
@@ -63,15 +63,14 @@ class Household:
             tables["Money thrown away to stay near the target"] = waste
         return tables
 
-    def roles(self) -> dict[str, Any]:
+    def roles(self) -> Roles:
         """The deposit counts as a holding, and a shortfall is a goal that is missed."""
-        return {
-            "holdings": {str(asset): values for asset, values in self._invested().items()},
-            "holdings_from": ["holdings", "deposit"],
-            "target": {"target": self._data["target"]} if self._goals else [],
-            "shortfall": {name: self._gap(name) for name in self._goals} or [],
-            "limits": ["limits", "mortgage_cap"],
-        }
+        return Roles(
+            holdings={str(asset): values for asset, values in self._invested().items()},
+            target={"target": self._data["target"]} if self._goals else (),
+            shortfall={name: self._gap(name) for name in self._goals} or (),
+            limits=("limits", "mortgage_cap"),
+        )
 
     def charts(self) -> tuple[Chart, ...]:
         """The chance of each goal, and what the household owns and owes."""

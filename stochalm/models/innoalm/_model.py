@@ -15,7 +15,7 @@ import pydantic
 import pyomo.core as pyo
 
 from stochalm.actuarial import PensionPlan
-from stochalm.base import Amount, CostRate, Number, ParameterError, Parameters, Rate, Share, counted
+from stochalm.base import Amount, CostRate, Number, ParameterError, Rate, Share, counted
 from stochalm.blocks import (
     Limit,
     ShortfallCost,
@@ -24,7 +24,7 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
-from stochalm.models import PreparedProgram, in_years, with_years, years_at
+from stochalm.models import PreparedProgram, Roles, TreeModel, in_years, with_years, years_at
 from stochalm.models.innoalm._pension_plan import with_plan
 from stochalm.program import Node, Program
 from stochalm.result import Result
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class InnoALM(Parameters):
+class InnoALM(TreeModel):
     """Maximise discounted final wealth, less convex costs of missing a growing wealth target.
 
     The tree holds ``return.<asset>`` and ``time``. Rates are fractions a year, and the defaults
@@ -178,6 +178,9 @@ class InnoALM(Parameters):
                     (key,),
                 )
 
+    def needs_whole_tree(self) -> str | None:
+        return None
+
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that a pension fund reads, by title."""
         require_whole(result.tree, "summary")
@@ -185,7 +188,7 @@ class InnoALM(Parameters):
 
         return summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         from stochalm.models.innoalm._tables import roles
 
         return roles(self, result)

@@ -11,6 +11,7 @@ import pandas as pd
 from stochalm.base import Parameters, Rate
 from stochalm.errors import NoSolutionError
 from stochalm.models import (
+    Roles,
     entries,
     expected_by_quintile,
     expected_by_stage,
@@ -74,13 +75,13 @@ def summary(model: InnoALM, result: Result) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def roles(model: InnoALM, result: Result) -> dict[str, Any]:
+def roles(model: InnoALM, result: Result) -> Roles:
     """What a report holds wealth against."""
     wealth = scalar(result.frame("wealth")).to_numpy()
     targets = {"target": _target_and_reserve(model, result.tree, wealth)[0]}
     if model.benchmark:
         targets["benchmark"] = scalar(result.frame("benchmark"))
-    return {"target": targets}
+    return Roles(target=targets)
 
 
 def _target_and_reserve(

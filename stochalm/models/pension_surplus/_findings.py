@@ -13,6 +13,7 @@ from stochalm import trees
 from stochalm.actuarial import SEXES, STATES, STATUSES, PensionPlan, Population
 from stochalm.base import ParameterError, counted, within
 from stochalm.findings import Chart, Findings
+from stochalm.models import fan_chart
 from stochalm.models.pension_surplus._cases import Case, check_names
 from stochalm.models.pension_surplus._funding_rules import (
     EquityRule,
@@ -22,7 +23,7 @@ from stochalm.models.pension_surplus._funding_rules import (
     YearlyFlows,
 )
 from stochalm.models.pension_surplus._model import PensionSurplus, Stress
-from stochalm.policies import Simulation, fan_chart, simulate
+from stochalm.policies import Simulation, simulate
 
 _GRID = 21
 _POPULATION_PATHS = 200  # each takes a draw for every age, state and year
@@ -58,7 +59,7 @@ def findings(study: PensionSurplus) -> Findings:
         figures=draft.figures,
         tables=dict(tables),
         notes=tuple(draft.notes),
-        _charts=tuple(draft.charts),
+        charts=tuple(draft.charts),
     )
 
 

@@ -23,6 +23,7 @@ from stochalm.base import (
     within,
 )
 from stochalm.findings import Findings
+from stochalm.models import Valuation
 from stochalm.models.pension_surplus._funding_rules import Flows, Rules
 from stochalm.policies import FundingRatio, Weights
 from stochalm.trees.markets import Market
@@ -64,7 +65,7 @@ class Stress(Parameters):
         return plan.model_copy(update=changes)
 
 
-class PensionSurplus(Parameters):
+class PensionSurplus(Valuation):
     """Each of ``plan``, ``market``, ``stresses``, ``rules`` and ``population`` adds findings."""
 
     plan: PensionPlan | None = None

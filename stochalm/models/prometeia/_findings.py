@@ -10,8 +10,8 @@ import pandas as pd
 
 from stochalm.errors import NoSolutionError
 from stochalm.findings import Chart, Findings
+from stochalm.models import fan_chart, percent_label, simulated_rivals
 from stochalm.models.prometeia._funding import Financing, guarantee_cost, return_on_equity
-from stochalm.policies import fan_chart, percent_label, simulated_rivals
 
 if TYPE_CHECKING:
     from stochalm.models.prometeia._model import Prometeia, PrometeiaUK
@@ -87,7 +87,7 @@ def italian_findings(model: Prometeia, paths: Tree, fresh: Tree) -> Findings:
             **_funding_tables(financing),
         },
         notes=tuple(notes),
-        _charts=(
+        charts=(
             Chart("Best mix by guarantee", "stack", weights, "%"),
             Chart(
                 "Net excess return on equity",
@@ -180,5 +180,5 @@ def british_findings(model: PrometeiaUK, runs: Mapping[str, Simulation]) -> Find
             "The return on equity is the owners' final surplus over their capital with interest. "
             "The terminal bonus and the shortfall are means, in per cent of the premium.",
         ),
-        _charts=(fan_chart(f"Assets over liability under {first}", run, run["funding_ratio"]),),
+        charts=(fan_chart(f"Assets over liability under {first}", run, run["funding_ratio"]),),
     )

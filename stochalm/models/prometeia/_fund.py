@@ -9,7 +9,8 @@ from pydantic import Field, model_validator
 
 from stochalm.actuarial import Age, LifeTable, Sex
 from stochalm.base import Count, Number, ParameterError, Parameters, Positive, Rate, Share
-from stochalm.policies import Fund, PathStudy, Period, State, Years, paths_of
+from stochalm.models import PathStudy, Years
+from stochalm.policies import Fund, Period, State, paths_of
 from stochalm.trees import Tree
 
 

@@ -15,18 +15,10 @@ from pydantic import Field
 from stochalm.base import Count, ParameterError, Positive, Rate, Share
 from stochalm.blocks import Limit, check_limits
 from stochalm.errors import NoSolutionError
+from stochalm.models import simulated_rivals
 from stochalm.models.prometeia._fund import BritishFund, GuaranteedPolicy, ItalianFund, Lapses
 from stochalm.models.prometeia._funding import Funding, Shareholders, return_on_equity
-from stochalm.policies import (
-    FixedMix,
-    NamedPolicy,
-    Search,
-    Simulation,
-    Tuned,
-    paths_of,
-    simulate,
-    simulated_rivals,
-)
+from stochalm.policies import FixedMix, NamedPolicy, Search, Simulation, Tuned, paths_of, simulate
 from stochalm.trees import Tree, check_assets
 
 if TYPE_CHECKING:

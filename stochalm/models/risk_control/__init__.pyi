@@ -1,2 +1,1 @@
-from ._forecast import DailyHistory as DailyHistory
 from ._model import RiskControl as RiskControl

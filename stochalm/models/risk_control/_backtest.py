@@ -86,7 +86,7 @@ def backtest(model: RiskControl) -> Findings:
             "Days": days if funds[1:] else records[0],
         },
         notes=tuple(notes),
-        _charts=_charts(dict(zip(names[:_MOST_PATHS_DRAWN], records, strict=False))),
+        charts=_charts(dict(zip(names[:_MOST_PATHS_DRAWN], records, strict=False))),
     )
 
 

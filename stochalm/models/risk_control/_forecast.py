@@ -18,7 +18,16 @@ from stochalm.base import (
     suggestion,
 )
 from stochalm.errors import InputError
-from stochalm.trees.markets import History, check_correlation, history_column, std_and_correlation
+from stochalm.formats.data import read_history
+from stochalm.formats.tables import TableOptions
+from stochalm.models import Entry
+from stochalm.trees.markets import (
+    History,
+    HistoryError,
+    check_correlation,
+    history_column,
+    std_and_correlation,
+)
 
 DAYS_IN_YEAR = 250
 
@@ -59,6 +68,29 @@ class DailyHistory(Parameters):
 
     def _returns(self, prices: bool) -> dict[str, np.ndarray]:
         return dict(zip(self.columns, History.of(self.columns, prices).values.T, strict=True))
+
+
+class _Options(TableOptions):
+    assets: tuple[str, ...] | None = None
+
+
+def read_days(entry: Entry) -> DailyHistory:
+    """A study gives a path, or ``{file = ..., assets = ...}`` with a table's options."""
+    prices = entry.table.get("prices") is True
+    with entry.file(_Options) as (path, options):
+        past = read_history(path, options.assets, (), options, prices=prices, frequency=252)
+    if past.frequency and past.frequency < 200:
+        raise past.table.error(
+            f"the dates show {past.frequency:g} rows in a year; give one for each trading day"
+        )
+    try:
+        History.of(past.columns, prices)
+    except HistoryError as fault:
+        raise past.table.error(fault.cause, int(past.rows[fault.row])) from None
+    except InputError as fault:
+        raise past.table.error(str(fault)) from None
+    columns = {name: column.tolist() for name, column in past.columns.items()}
+    return DailyHistory(columns=columns, dates=past.dates)
 
 
 class Forecast(Parameters):

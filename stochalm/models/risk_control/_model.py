@@ -26,9 +26,9 @@ from stochalm.base import (
     within,
 )
 from stochalm.blocks import add_convex, quadratic_form
-from stochalm.models import PreparedProgram, in_years
+from stochalm.models import FromEntry, PreparedProgram, Roles, TreeModel, Valuation, in_years
 from stochalm.models.risk_control._data import prepared, with_history_used
-from stochalm.models.risk_control._forecast import DailyHistory, Forecast
+from stochalm.models.risk_control._forecast import DailyHistory, Forecast, read_days
 from stochalm.models.risk_control._limits import PolicyLimits
 from stochalm.program import Node, Program
 from stochalm.trees import Tree, require_whole, whole_tree
@@ -65,7 +65,7 @@ class Backtest(Parameters):
         return self
 
 
-class RiskControl(Parameters):
+class RiskControl(TreeModel, Valuation):
     """Maximise expected gains after trading costs, less tracking, downside and drawdown risk.
 
     The tree holds ``return.<stock>``, that of the ``index``, and ``time``. Rates are fractions a
@@ -97,7 +97,9 @@ class RiskControl(Parameters):
     limits: PolicyLimits = PolicyLimits()
 
     forecast: Forecast = Forecast()
-    history: Annotated[DailyHistory | None, pydantic.BeforeValidator(DailyHistory._of)] = None
+    history: Annotated[
+        DailyHistory | None, pydantic.BeforeValidator(DailyHistory._of), FromEntry(read_days)
+    ] = None
     prices: pydantic.StrictBool = False
     """Whether the history holds prices, and not simple returns."""
     window: pydantic.StrictInt = pydantic.Field(default=200, ge=3)
@@ -252,10 +254,10 @@ class RiskControl(Parameters):
 
         return summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
-        return {"target": [], "shortfall": []}
+    def roles(self, result: Result) -> Roles:
+        return Roles(target=(), shortfall=())
 
-    def _charts(self, result: Result) -> tuple[Chart, ...]:
+    def charts(self, result: Result) -> tuple[Chart, ...]:
         from stochalm.models.risk_control._tables import charts
 
         return charts(self, result)

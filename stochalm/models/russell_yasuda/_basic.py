@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pydantic
 import pyomo.core as pyo
 
-from stochalm.base import Amount, ParameterError, Parameters, Positive
+from stochalm.base import Amount, ParameterError, Positive
 from stochalm.blocks import (
     Limit,
     ShortfallCost,
@@ -20,6 +20,7 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
+from stochalm.models import Roles, TreeModel
 from stochalm.models.russell_yasuda._data import check_policy_data, check_stage_count, split_assets
 from stochalm.program import Node, Program
 from stochalm.result import Result
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _Segments = tuple[Amount, ...] | tuple[tuple[Amount, ...], ...]
 
 
-class RussellYasuda(Parameters):
+class RussellYasuda(TreeModel):
     """Maximise final wealth, less convex costs of earning less income than policies are credited.
 
     The tree holds ``price_return.<asset>``, ``income_return.<asset>``, ``credited_rate``,
@@ -108,6 +109,9 @@ class RussellYasuda(Parameters):
 
         return Program(tree, rule, sense="max")
 
+    def needs_whole_tree(self) -> str | None:
+        return None
+
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that an insurer reads, by title."""
         require_whole(result.tree, "summary")
@@ -115,7 +119,7 @@ class RussellYasuda(Parameters):
 
         return basic_summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         from stochalm.models.russell_yasuda._tables import basic_roles
 
         return basic_roles(result)

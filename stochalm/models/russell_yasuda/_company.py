@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, Self
 import pydantic
 import pyomo.core as pyo
 
-from stochalm.base import Number, Parameters, Rate, Share
+from stochalm.base import Number, Rate, Share
 from stochalm.blocks import Limit, add_shortfall
-from stochalm.models import in_years
+from stochalm.models import Roles, TreeModel, in_years
 from stochalm.models.russell_yasuda._accounts import (
     DIRECT,
     GENERAL,
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class RussellYasudaCompany(Parameters):
+class RussellYasudaCompany(TreeModel):
     """Maximise the firm's wealth at the horizon, less the compounded costs of its shortfalls.
 
     The tree is that of ``RussellYasuda``, with the policies' data by savings account, such as
@@ -128,6 +128,9 @@ class RussellYasudaCompany(Parameters):
         m.exogenous = pyo.Expression(expr=outside.initial_assets if outside else 0.0)
         m.wealth = pyo.Expression(expr=sum(m.value.values()) + m.exogenous)
 
+    def needs_whole_tree(self) -> str | None:
+        return "the check of the exogenous account looks at all of it" if self.exogenous else None
+
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that an insurer reads, by title."""
         require_whole(result.tree, "summary")
@@ -135,7 +138,7 @@ class RussellYasudaCompany(Parameters):
 
         return company_summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         from stochalm.models.russell_yasuda._tables import company_roles
 
         return company_roles(self, result)

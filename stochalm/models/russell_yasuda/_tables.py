@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from stochalm.models import entries, expected_by_stage, limit_prices, percentages, scalar, years
+from stochalm.models import (
+    Roles,
+    entries,
+    expected_by_stage,
+    limit_prices,
+    percentages,
+    scalar,
+    years,
+)
 from stochalm.result import Result
 
 if TYPE_CHECKING:
@@ -50,25 +58,25 @@ def basic_summary(model: RussellYasuda, result: Result) -> dict[str, pd.DataFram
     return tables
 
 
-def basic_roles(result: Result) -> dict[str, Any]:
+def basic_roles(result: Result) -> Roles:
     """A report's terms: wealth is held against the liability, and income against the interest."""
     wealth, liability, income, credited = (
         _total(result, name) for name in ("wealth", "liability", "income", "credited")
     )
     short = {"income shortfall": credited - income, "below liability": liability - wealth}
-    return {"target": "liability", "shortfall": {k: v.clip(lower=0) for k, v in short.items()}}
+    return Roles(target="liability", shortfall={k: v.clip(lower=0) for k, v in short.items()})
 
 
-def company_roles(model: RussellYasudaCompany, result: Result) -> dict[str, Any]:
+def company_roles(model: RussellYasudaCompany, result: Result) -> Roles:
     """A report's terms, for the firm as a whole."""
     nodes = result.frame("wealth")
     short = _shortfalls(model, result, _closes_a_year(model, nodes))
-    return {
-        "holdings": dict(_by_asset(result.frame("positions")).items()),
-        "wealth": {"assets": scalar(_counted(model, result, nodes))},
-        "target": {"liabilities": _total(result, "liability")},
-        "shortfall": {f"{kind} shortfall": amount for kind, amount in short.items()},
-    }
+    return Roles(
+        holdings=dict(_by_asset(result.frame("positions")).items()),
+        wealth={"assets": scalar(_counted(model, result, nodes))},
+        target={"liabilities": _total(result, "liability")},
+        shortfall={f"{kind} shortfall": amount for kind, amount in short.items()},
+    )
 
 
 def company_summary(model: RussellYasudaCompany, result: Result) -> dict[str, pd.DataFrame]:

@@ -72,7 +72,7 @@ def findings(fund: Solvenswiss) -> Findings:
         figures=figures,
         tables=tables,
         notes=tuple(notes),
-        _charts=tuple(charts),
+        charts=tuple(charts),
     )
 
 

@@ -24,6 +24,7 @@ from stochalm.base import (
     check_names,
     check_weights,
 )
+from stochalm.models import Valuation
 from stochalm.models.solvenswiss._formulas import StochasticLiability
 from stochalm.trees.markets import covariance
 
@@ -55,7 +56,7 @@ class _Portfolio(Parameters):
         return self.weights * (covariance(self.assets, self.std, self.correlation) @ self.weights)
 
 
-class Solvenswiss(Parameters):
+class Solvenswiss(Valuation):
     """Value a fund's outflows at a technical rate, and then at its own random returns.
 
     The returns are given either by ``return_mean`` and ``return_std``, or by ``portfolio``. Each

@@ -24,7 +24,7 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
-from stochalm.models import in_years
+from stochalm.models import TreeModel, in_years
 from stochalm.models.swiss._buckets import Bucket, Schedule, SwissPayer
 from stochalm.program import Node, Program
 from stochalm.result import Result
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _LIKELY_COVERAGES = (0.5, 0.8, 0.9, 1.0, 1.1, 1.3, 1.6, 2.0, 3.0)
 
 
-class SwissBuckets(SwissPayer):
+class SwissBuckets(SwissPayer, TreeModel):
     """Split the wealth between an account for each bucket, and trade each until it falls due.
 
     The tree holds ``return.<asset>`` and ``time``. A bucket falls due at the last stage that is

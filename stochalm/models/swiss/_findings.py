@@ -56,7 +56,7 @@ def findings(study: SwissPension) -> Findings:
         figures=figures,
         tables=tables,
         notes=notes,
-        _charts=tuple(charts),
+        charts=tuple(charts),
     )
 
 

@@ -22,7 +22,7 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
-from stochalm.models import in_years
+from stochalm.models import Roles, TreeModel, in_years
 from stochalm.models.swiss._buckets import SwissPayer
 from stochalm.models.swiss._payments import Payments
 from stochalm.program import Node, Program
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class SwissFund(SwissPayer):
+class SwissFund(SwissPayer, TreeModel):
     """Maximise the final wealth net of what is still owed, less a convex cost of a deficit.
 
     The tree holds ``return.<asset>`` and ``time``.
@@ -116,7 +116,7 @@ class SwissFund(SwissPayer):
 
         return fund_summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         from stochalm.models.swiss._tables import fund_roles
 
         return fund_roles(self, result)

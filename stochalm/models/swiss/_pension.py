@@ -13,11 +13,12 @@ import pydantic
 from stochalm.base import Amount, CostRate, Count, ParameterError, Seed
 from stochalm.blocks import Limit
 from stochalm.findings import Findings
+from stochalm.models import Valuation
 from stochalm.models.swiss._buckets import SwissPayer
 from stochalm.trees.markets import Market
 
 
-class SwissPension(SwissPayer):
+class SwissPension(SwissPayer, Valuation):
     """Choose each bucket's share of the wealth, and the mix that it holds until it is due."""
 
     market: pydantic.InstanceOf[Market]

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stochalm.models import entries, expected_by_stage, limit_prices, percentages, scalar, years
+from stochalm.models import (
+    Roles,
+    entries,
+    expected_by_stage,
+    limit_prices,
+    percentages,
+    scalar,
+    years,
+)
 from stochalm.models.swiss._buckets import Schedule
 from stochalm.result import Result
 from stochalm.trees import stage_times
@@ -61,12 +69,12 @@ def fund_summary(model: SwissFund, result: Result) -> dict[str, pd.DataFrame]:
     return _weights(model, result) | {"Expected wealth by stage, after payments": by_stage}
 
 
-def fund_roles(model: SwissFund, result: Result) -> dict[str, dict[str, np.ndarray]]:
+def fund_roles(model: SwissFund, result: Result) -> Roles:
     """A report's terms, with a deficit counted as in the summary."""
     _, owed = np.array(model._outflows_and_debts(stage_times(result.tree)))[:, result.tree.stage]
     deficit = owed - scalar(result.frame("wealth")).to_numpy()
     deficit[deficit <= _SMALLEST_SHORTFALL * model.asset_value] = 0
-    return {"target": {"what is owed": owed}, "shortfall": {"deficit": deficit}}
+    return Roles(target={"what is owed": owed}, shortfall={"deficit": deficit})
 
 
 def _weights(model: SwissBuckets | SwissFund, result: Result) -> dict[str, pd.DataFrame]:

@@ -68,7 +68,7 @@ def findings(scheme: UKPension) -> Findings:
         figures=figures,
         tables=tables,
         notes=tuple(_notes(scheme, moments, periods)),
-        _charts=tuple(charts),
+        charts=tuple(charts),
     )
 
 

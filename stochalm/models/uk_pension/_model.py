@@ -24,6 +24,7 @@ from stochalm.base import (
     check_weights,
     suggestion,
 )
+from stochalm.models import Valuation
 from stochalm.models.uk_pension._formulas import Haberman
 from stochalm.models.uk_pension._frontier import LIABILITIES, AssetsAndLiabilities, Frontier
 from stochalm.models.uk_pension._members import Membership
@@ -51,7 +52,7 @@ class _Mix(Parameters):
         return self
 
 
-class UKPension(Parameters):
+class UKPension(Valuation):
     """For each asset mix, the long-run contribution rate and funding ratio, and their risks.
 
     The mixes are the frontier of ``returns``, and any that ``mixes`` names. The scheme is

@@ -26,6 +26,7 @@ from stochalm.base import (
     check_lengths,
     check_names,
 )
+from stochalm.models import Valuation
 from stochalm.models.ullig._strategy import ROUNDING, InsuredFund
 from stochalm.trees.markets import covariance
 
@@ -68,7 +69,7 @@ class _Contract:
     survival: float  # to maturity
 
 
-class ContinuousULLIG(Parameters):
+class ContinuousULLIG(Valuation):
     """Invest a policy's premiums for the most expected utility, and meet its guarantee for sure.
 
     Amounts are for each policy sold, of so many that deaths come as expected. The market is

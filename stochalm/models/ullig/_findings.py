@@ -67,7 +67,7 @@ def findings(policy: ContinuousULLIG) -> Findings:
         figures=figures,
         tables=tables,
         notes=tuple(notes),
-        _charts=(
+        charts=(
             Chart("Return against the guarantee", "lines", by_guarantee[_RETURNS], "%"),
             Chart("Wealth, with the premiums to come", "fan", _wealth(policy, strategy), "money"),
         ),

@@ -13,8 +13,8 @@ import pydantic
 import pyomo.core as pyo
 
 from stochalm.actuarial import Age, DeathProbability, LifeTable, Sex
-from stochalm.base import Amount, Number, ParameterError, Parameters, Rate, Share
-from stochalm.models import in_years
+from stochalm.base import Amount, Number, ParameterError, Rate, Share
+from stochalm.models import Roles, TreeModel, in_years
 from stochalm.models.ullig._benefits import Benefit, as_benefit
 from stochalm.models.ullig._tree import contract_tree, warn_of_arbitrage
 from stochalm.program import Node, Program
@@ -33,7 +33,7 @@ _GUARANTEE_KEYS = {
 }
 
 
-class ULLIG(Parameters):
+class ULLIG(TreeModel):
     """Split one contract's money between a bond, a fund and term cover, to meet its benefits.
 
     The tree is the market: ``fund`` is a level, and ``rate`` the bond's yearly rate over the
@@ -187,7 +187,7 @@ class ULLIG(Parameters):
 
         return summary(self, result)
 
-    def _roles(self, result: Result) -> dict[str, Any]:
+    def roles(self, result: Result) -> Roles:
         from stochalm.models.ullig._tables import roles
 
         return roles(result)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from stochalm.models import expected_by_stage, percentages, scalar
+from stochalm.models import Roles, expected_by_stage, percentages, scalar
 from stochalm.result import Result
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def summary(model: ULLIG, result: Result) -> dict[str, pd.DataFrame]:
     }
 
 
-def roles(result: Result) -> dict[str, Any]:
+def roles(result: Result) -> Roles:
     """A report's terms. Only a contract that ends can fall short, and one that goes on does not."""
     tree = result.tree
     over, short = (scalar(result.frame(name)).to_numpy() for name in ("over", "short"))
@@ -56,12 +56,12 @@ def roles(result: Result) -> dict[str, Any]:
     portfolio[0] = result.root["bond"] + result.root["fund"]
     portfolio[1:] = scalar(result.frame("portfolio"))
     in_force = np.isin(tree["status"], ["alive", "matured"])
-    return {
-        "holdings": ["bond", "fund", "insurance"],
-        "wealth": {"portfolio": np.where(in_force, portfolio, np.nan)},
-        "target": {"guarantee": np.where(tree["status"] == "matured", tree["benefit"], np.nan)},
-        "shortfall": {"shortfall": shortfall},
-    }
+    return Roles(
+        holdings=("bond", "fund", "insurance"),
+        wealth={"portfolio": np.where(in_force, portfolio, np.nan)},
+        target={"guarantee": np.where(tree["status"] == "matured", tree["benefit"], np.nan)},
+        shortfall={"shortfall": shortfall},
+    )
 
 
 def outcomes(model: ULLIG, result: Result) -> pd.DataFrame:

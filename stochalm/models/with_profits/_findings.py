@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stochalm.findings import Chart, Findings
-from stochalm.policies import fan_chart, percent_label
+from stochalm.models import fan_chart, percent_label
 
 if TYPE_CHECKING:
     from stochalm.models.with_profits._fund import EquityRule
@@ -81,7 +81,7 @@ def findings(model: WithProfits) -> Findings:
             f"Funding ratio {where}": histogram,
         },
         notes=_notes(model, risk_table),
-        _charts=tuple(charts),
+        charts=tuple(charts),
     )
 
 

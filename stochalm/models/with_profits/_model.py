@@ -15,9 +15,10 @@ from pydantic import Field, model_validator
 from stochalm import trees
 from stochalm.actuarial import CashFlows, LifeTable
 from stochalm.base import Amount, Count, ParameterError, Parameters, Seed, Share, counted, within
+from stochalm.models import Valuation, Years, drawn_paths
 from stochalm.models.with_profits._fund import EquityRule, HedgedFund, Population, with_benefits
 from stochalm.models.with_profits._market import QUARTER, CurveAndEquity
-from stochalm.policies import FundingRatio, Simulation, Years, drawn_paths, simulate
+from stochalm.policies import FundingRatio, Simulation, simulate
 
 if TYPE_CHECKING:
     from stochalm.findings import Findings
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 _Solvent = Annotated[FundingRatio, Field(ge=1)]
 
 
-class WithProfits(Parameters):
+class WithProfits(Valuation):
     """How each pair of an equity cap and a bonus threshold fares, on the same paths.
 
     The defaults are the source's data, for a fund in run-off. docs/models/with-profits.md has the

@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 from stochalm import read_tree
 from stochalm.formats import read_life_table, read_members, read_recipe
 from stochalm.formats.tables._toml import read_toml
-from stochalm.studies._days import daily_history
-from stochalm.studies._scenarios import study_scenarios
+from stochalm.models import Entry, Scenarios, with_files_read
+from stochalm.models.risk_control._forecast import read_days
 from stochalm.trees import columns_of
 
 
@@ -65,9 +65,13 @@ def history_of(path, **options):
     return market.assets, market.frequency, [list(row) for row in market.returns]
 
 
+def entry_of(study, key):
+    return Entry(study, ("parameters", key), study.values[key], {}, None, None)
+
+
 def days_of(path, **options):
     study = read_toml(toml(path, f'[history]\nfile = "{path.name}"\n', options))
-    history = daily_history(study, study.values["history"], prices=False)
+    history = read_days(entry_of(study, "history"))
     return {name: list(column) for name, column in history.columns.items()}, history.dates
 
 
@@ -83,7 +87,7 @@ def paths_of(path, **options):
 
 def scenarios_of(path, **options):
     study = read_toml(toml(path, f'[scenarios]\nfile = "{path.name}"\n', options))
-    return walks(study_scenarios(study, study.values["scenarios"]))
+    return walks(with_files_read(Scenarios, entry_of(study, "scenarios")))
 
 
 def deaths_of(path, **options):

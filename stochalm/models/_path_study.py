@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, InstanceOf, model_validator
 
 from stochalm import trees
@@ -11,7 +12,6 @@ from stochalm.base import (
     NODES,
     Count,
     ParameterError,
-    Parameters,
     Seed,
     check_either,
     counted,
@@ -20,10 +20,12 @@ from stochalm.base import (
 )
 from stochalm.errors import InputError
 from stochalm.findings import Chart
-from stochalm.policies._paths import paths_of
-from stochalm.policies._policy import Policy
-from stochalm.policies._simulate import Fund, Simulation, simulate
-from stochalm.trees import Tree, columns_of, nested, scenario_nodes
+from stochalm.formats.tables import TableOptions
+from stochalm.formats.trees import is_recipe, read_paths, read_recipe
+from stochalm.models._from_file import Entry, FromEntry
+from stochalm.models._interface import Valuation
+from stochalm.policies import Fund, Policy, Simulation, paths_of, simulate
+from stochalm.trees import Tree, columns_of, nested, scenario_nodes, with_lower_case_keys
 from stochalm.trees.markets import Market, column_path, is_return
 
 Years = Annotated[Count, Field(le=200)]
@@ -32,11 +34,24 @@ _RATES = ("inflation", "benchmark_rate", "curve")
 _FRESH_SEEDS = 2**64  # beyond any that a study can name
 
 
-class PathStudy(Parameters):
+def _read_scenarios(entry: Entry) -> Any:
+    """A table of paths, a tree table or a recipe."""
+    if not isinstance(entry.given, str | dict):
+        return entry.given
+    with entry.file(TableOptions) as (path, options):
+        if is_recipe(path):
+            return read_recipe(path).generate()
+        return with_lower_case_keys(read_paths(path, options))
+
+
+Scenarios = Annotated[InstanceOf[Tree], FromEntry(_read_scenarios)]
+
+
+class PathStudy(Valuation):
     """A study on ``paths`` yearly paths of a ``market``, or on given ``scenarios``."""
 
     market: InstanceOf[Market] | None = None
-    scenarios: InstanceOf[Tree] | None = None
+    scenarios: Scenarios | None = None
     paths: Count
     years: Years
     seed: Seed = 0
@@ -149,8 +164,6 @@ _FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 def fan_chart(title: str, run: Simulation, fractions: Any) -> Chart:
     """The quantiles, in per cent, of an array over dates and paths."""
-    import pandas as pd
-
     dates = np.isfinite(fractions).all(axis=1)
     quantiles = 100 * run.quantile(fractions[dates], _FAN).T
     years = pd.Index(run.time[dates], name="year")
