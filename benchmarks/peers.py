@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from stochalm.algebra.form import objective_factor
 from stochalm.algebra.form._extensive import ExtensiveForm
 from stochalm.algebra.form._scaling import Scaling
-from stochalm.methods.extensive._attempt import objective_factor
 from stochalm.program import problem_of
 
 ACCURACY = 1e-6

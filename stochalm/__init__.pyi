@@ -3,6 +3,7 @@ from . import (
     analysis as analysis,
     blocks as blocks,
     formats as formats,
+    methods as methods,
     models as models,
     policies as policies,
     report as report,

@@ -16,25 +16,26 @@ from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from stochalm.algebra.export import CompiledRule, mpisppy_arguments, whole_model
-from stochalm.algebra.form import Compiled, NonConvex, pyomo_bytes
+from stochalm.algebra.form import Compiled, pyomo_bytes
 from stochalm.algebra.tracing import Node, Outside, Trace, compile_rule
-from stochalm.base import Displayed, View, counted, listed, quoted, require_memory
+from stochalm.base import Displayed, View, counted, listed, quoted, require_memory, usable_cores
 from stochalm.errors import InputError
-from stochalm.methods import DEFAULT_GAPS, Checked, Progress, Run, require_method, solve
-from stochalm.methods.extensive import BACK_ENDS
-from stochalm.parallel import ranks_of
-from stochalm.result import Result, Solution, solution_of
+from stochalm.methods import Problem, Progress, Run, method_named, solve
+from stochalm.parallel import RankGroup, launched_world, ranks_of
+from stochalm.result import Result, Solution
 from stochalm.trees import Tree, as_tree, is_number, part_of
 
 if TYPE_CHECKING:
     import networkx as nx
     import pyomo.environ as pyo
 
+    from stochalm.methods import SolutionMethod
     from stochalm.risk import Constraint, Measure, Terms
 
 __all__ = ["MpisppyProblem", "Node", "Program", "Progress"]
 
 _SIGNS = {"min": 1.0, "max": -1.0}
+_MOST_THREADS = 1024  # or the cores, if there are more
 
 
 class MpisppyProblem(NamedTuple):
@@ -43,18 +44,6 @@ class MpisppyProblem(NamedTuple):
     scenario_names: list[str]
     scenario_creator: Callable[..., pyo.ConcreteModel]
     node_names: list[str]
-
-
-class _Built(NamedTuple):
-    plain: Compiled  # the rule alone
-    compiled: Compiled  # what is solved
-    rows: int
-    columns: int
-    terms: Terms | None = None
-
-    @property
-    def is_risk_neutral(self) -> bool:
-        return self.compiled is self.plain
 
 
 class Program(Displayed):
@@ -94,17 +83,11 @@ class Program(Displayed):
         self._rule, self._sense = rule, sense
         self._traces: list[Trace] = []
         self._terms = _terms_of(risk, constraints)
-        self._build(tree)
-
-    @classmethod
-    def _from_compiled(cls, compiled: Compiled, build_seconds: float = 0.0) -> Program:
-        """A program that was read from a file, and so has no rule of its own."""
-        program = cls.__new__(cls)
-        program._rule, program._traces = CompiledRule(compiled), []
-        program._sense = "min" if compiled.sign > 0 else "max"
-        program._built = _Built(compiled, compiled, compiled.rows, compiled.columns)
-        program._build_seconds = build_seconds
-        return program
+        if isinstance(rule, CompiledRule):  # of a program that was read from a file
+            self._build_seconds = rule.seconds
+            self._pose(rule.compiled)
+        else:
+            self._build(tree)
 
     def _build(self, tree: Tree | nx.DiGraph) -> None:
         started, tree = time.perf_counter(), as_tree(tree)
@@ -112,33 +95,26 @@ class Program(Displayed):
         if outside is None or outside.is_outdated():
             traces, outside = [], Outside(self._rule)
         with ranks_of(part_of(tree)).together():
-            self._apply_terms(compile_rule(tree, self._rule, _SIGNS[self._sense], traces, outside))
+            self._pose(compile_rule(tree, self._rule, _SIGNS[self._sense], traces, outside))
         self._traces, self._outside, self._is_stale = traces, outside, False
         self._build_seconds = time.perf_counter() - started
 
-    def _apply_terms(self, plain: Compiled) -> None:
-        share = part_of(plain.tree)
-        ranks = ranks_of(share)
+    def _pose(self, plain: Compiled) -> None:
+        """Add the risk terms. Counting what they add refuses bad ones now, and not in a solve."""
+        ranks, problem = ranks_of(part_of(plain.tree)), Problem(plain, self._terms)
         with ranks.together():
-            compiled = self._terms.applied(plain) if self._terms else plain
-            own, classes = replace(compiled, ranks=ranks), compiled.classes
-            rows = int(own.over_all_nodes([group.size * group.height for group in classes]))
-            columns = int(own.over_all_nodes([group.size * group.width for group in classes]))
-        self._built = _Built(plain, compiled, rows, columns, self._terms)
+            classes, top = problem.compiled.classes, problem.compiled.top
+            self._rows = int(ranks.allreduce_nodes([own.size * own.height for own in classes], top))
+            self._columns = int(
+                ranks.allreduce_nodes([own.size * own.width for own in classes], top)
+            )
+        self._problem = problem
 
-    def _current(self) -> _Built:
+    def _current(self) -> Problem:
         """The program, built again if a component outside the rule has changed."""
         if self._is_stale or (self._outside and self._outside.is_outdated()):
             self._build(self.tree)
-        return self._built
-
-    @property
-    def _plain(self) -> Compiled:
-        return self._current().plain
-
-    @property
-    def _compiled(self) -> Compiled:
-        return self._current().compiled
+        return self._problem
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -152,15 +128,9 @@ class Program(Displayed):
         return vars(self) | {"_traces": [], "_outside": None, "_is_stale": is_stale}
 
     @property
-    def _is_risk_neutral(self) -> bool:
-        """Whether the expected total is optimised, with no constraint on a mean or a chance."""
-        built = self._current()
-        return built.compiled is built.plain
-
-    @property
     def tree(self) -> Tree:
         """The scenario tree."""
-        return self._built.plain.tree
+        return self._problem.tree
 
     @property
     def sense(self) -> Literal["min", "max"]:
@@ -180,12 +150,14 @@ class Program(Displayed):
     @property
     def rows(self) -> int:
         """The number of constraints, over all nodes."""
-        return self._current().rows
+        self._current()
+        return self._rows
 
     @property
     def columns(self) -> int:
         """The number of variables, over all nodes."""
-        return self._current().columns
+        self._current()
+        return self._columns
 
     def with_tree(self, tree: Tree | nx.DiGraph) -> Program:
         """The same rule on another tree. It is run again only for new classes of node."""
@@ -194,7 +166,7 @@ class Program(Displayed):
                 "this program was read from SMPS files, so it has no rule to put on another tree; "
                 "read it again with another stoch file, or with sample= and seed="
             )
-        other = copy.copy(self)
+        other: Program = copy.copy(self)
         other._build(tree)
         return other
 
@@ -208,18 +180,19 @@ class Program(Displayed):
 
         What is not given stays as it is. ``None`` and ``[]`` take them away.
         """
-        plain, started, other = self._plain, time.perf_counter(), copy.copy(self)
+        plain, started = self._current().plain, time.perf_counter()
+        other: Program = copy.copy(self)
         other._terms = _terms_of(
             self.risk if risk is ... else risk,
             self.constraints if constraints is ... else constraints,
         )
-        other._apply_terms(plain)
+        other._pose(plain)
         other._build_seconds += time.perf_counter() - started
         return other
 
     def solve(
         self,
-        method: str = "auto",
+        method: str | SolutionMethod = "auto",
         *,
         solver: Any = None,
         gap: float | None = None,
@@ -231,14 +204,16 @@ class Program(Displayed):
         threads: int | None = None,
         rho: float | None = None,
         bundles: int | None = None,
+        **options: Any,
     ) -> Result:
         """Solve the program, and check the answer node by node.
 
         Args:
             method: ``"ef"`` (extensive form), ``"tree"`` (interior point along the tree),
                 ``"ph"`` (progressive hedging), or ``"auto"``, which chooses and says what.
+                It may also be a ``stochalm.methods.SolutionMethod``, or ``"file.py:name"`` of one.
             solver: for ``ef`` and ``ph``: ``"highs"``, ``"highs-simplex"``, ``"highs-ipx"``,
-                ``"highs-hipo"`` or ``"piqp"``. ``ef`` also takes a Pyomo solver or its name.
+                ``"highs-hipo"``, ``"piqp"``, ``"clarabel"``, or a Pyomo solver or its name.
             gap: the relative gap that counts as optimal: 1e-6 by default, and 1e-4 for ``ph``.
             time_limit: in seconds, after which the status is ``"limit"``.
             comm: an mpi4py communicator, all of whose ranks call this with the same program.
@@ -250,10 +225,8 @@ class Program(Displayed):
             threads: of ``tree`` on each rank. By default, as many as are free and pay off.
             rho: a fixed penalty for ``ph``, in the objective's units per squared variable.
             bundles: how many parts ``ph`` cuts the tree into; each rank gets as many.
+            options: further options of the method, such as ``solver_options``.
         """
-        require_method(method)
-        if self._terms:
-            self._terms.require_fit(method)
         if gap is not None and not (is_number(gap) and 0 < gap < 1):
             raise InputError(f"the gap is {quoted(gap)}; give a fraction above 0, such as 1e-6")
         if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
@@ -264,20 +237,41 @@ class Program(Displayed):
         for name, count in counts.items():
             if count is not None and not (isinstance(count, numbers.Integral) and count > 0):
                 raise InputError(f"{name} is {quoted(count)}; give a whole number from 1 up")
-        run = Run(
-            gap or DEFAULT_GAPS[method], time_limit or math.inf, callback,
-            self._compiled.sign, threads, max_iterations,
-            None if checkpoint is None else Path(checkpoint), rho, bundles,
-        )  # fmt: skip
-        compiled = self._compiled  # once, since a callback may change a Param
-        outcome = _solve_despite_rounding(compiled, self.to_pyomo, method, solver, run, comm)
-        seconds = {"build": self._build_seconds, "solve": time.perf_counter() - run.started}
-        result = Result(Solution(compiled, outcome, seconds))
-        if self._terms:
-            solution_of(result).outcome = replace(
-                outcome, notes=(*outcome.notes, *self._terms.notes(result))
+        if (threads or 0) > (most := max(_MOST_THREADS, os.cpu_count() or 1)):
+            raise InputError(
+                f"threads is {threads:,}, but this process may use "
+                f"{counted(len(usable_cores()), 'core')}; give at most {most}, or leave it out"
             )
-        return result
+        chosen = method_named(
+            method,
+            solver=solver,
+            rho=rho and float(rho),
+            bundles=bundles and int(bundles),
+            **options,
+        )
+        problem = copy.copy(self._current())  # once, since a callback may change a Param
+        problem.to_pyomo = self.to_pyomo
+        run = Run(
+            gap or chosen.default_gap, time_limit or math.inf, callback, problem.plain.sign, threads,
+            max_iterations, None if checkpoint is None else Path(checkpoint),
+            self._ranks(comm, chosen),
+        )  # fmt: skip
+        outcome = solve(problem, chosen, run)
+        seconds = {"build": self._build_seconds, "solve": time.perf_counter() - run.started}
+        solution = Solution(problem.compiled, outcome, seconds)
+        if self._terms:
+            notes = self._terms.notes(Result(solution))
+            solution.outcome = replace(outcome, notes=(*outcome.notes, *notes))
+        return Result(solution)
+
+    def _ranks(self, comm: Any, method: SolutionMethod) -> RankGroup:
+        if not (part := part_of(self.tree)):
+            return RankGroup(
+                launched_world() if comm is None and method.takes_launched_ranks else comm
+            )
+        if comm is not None and comm != ranks_of(part).comm:
+            raise InputError("the tree was shared out over another communicator; leave comm out")
+        return ranks_of(part)
 
     def to_pyomo(self) -> pyo.ConcreteModel:
         """A new Pyomo model, with the block ``node[label]`` for each node and ``objective``."""
@@ -286,7 +280,7 @@ class Program(Displayed):
             f"a Pyomo model of {len(self.tree):,} nodes",
             'use a smaller tree, or solve by method "tree", which more ranks can share',
         )
-        rule, sign = self._full_rule, self._compiled.sign
+        rule, sign = self._full_rule, self._current().compiled.sign
         with self._outside.running_rule() if self._outside else nullcontext():
             return whole_model(self.tree, rule, sign)
 
@@ -296,7 +290,11 @@ class Program(Displayed):
 
     @property
     def _full_rule(self) -> Callable[[Any, Node, Any], Any]:
-        return self._rule if self._is_risk_neutral else CompiledRule(self._compiled, self._rule)
+        return (
+            self._rule
+            if self._current().is_risk_neutral
+            else CompiledRule(self._current().compiled, self._rule)
+        )
 
     def _whole(self) -> Compiled:
         if part_of(self.tree):
@@ -304,7 +302,7 @@ class Program(Displayed):
                 "this rank holds only its share of the tree, but the whole is needed here; "
                 "generate the tree without comm"
             )
-        return self._compiled
+        return self._current().compiled
 
     def __repr__(self) -> str:
         return (
@@ -318,51 +316,18 @@ class Program(Displayed):
         facts: dict[str, Any] = {"sense": self._sense, "rows": self.rows, "columns": self.columns}
         facts |= {"risk": repr(self.risk)} if self.risk else {}
         for label, part in (("variables", "columns"), ("constraints", "rows")):
-            names = (getattr(group, part).spans() for group in self._compiled.classes)
+            names = (getattr(group, part).spans() for group in self._current().compiled.classes)
             facts[label] = listed(list({name: 0 for own in names for name, keys, _ in own if keys}))
         sizes = [
-            (g.stage, g.size, g.size * g.height, g.size * g.width) for g in self._compiled.classes
+            (g.stage, g.size, g.size * g.height, g.size * g.width)
+            for g in self._current().compiled.classes
         ]
         table = pd.DataFrame(sizes, columns=["stage", "nodes", "rows", "columns"])
         return View("Program", facts, {"Size": table.groupby("stage").sum()})
 
 
-def _solve_despite_rounding(
-    compiled: Compiled,
-    to_pyomo: Callable[[], Any],
-    method: str,
-    solver: Any,
-    run: Run,
-    comm: Any,
-) -> Checked:
-    """Solve, and take an objective that is nearly convex if the difference is within the gap."""
-    try:
-        return solve(compiled, to_pyomo, method, solver, run, comm)
-    except NonConvex as refusal:
-        from stochalm.algebra.form import Underestimate
-
-        # A Pyomo solver would get the rule's own terms.
-        is_ours = solver is None or solver in BACK_ENDS
-        if not is_ours or (below := Underestimate.of(compiled)) is None:
-            raise
-        closer = replace(run, gap=run.gap / 4)
-        outcome = solve(below.compiled, to_pyomo, method, solver, closer, comm)
-        if outcome.x is None or outcome.objective is None:
-            return outcome
-        more = below.shortfall(outcome.x)
-        objective, gap = outcome.objective + more, outcome.gap
-        if gap is not None and more > 0:
-            gap += more / abs(objective) if objective else math.inf
-        if outcome.status == "optimal" and (gap is None or gap > run.gap):
-            raise refusal from None
-        return replace(outcome, objective=objective, gap=gap).after(
-            "The objective misses convexity by an eigenvalue of the size of a rounding error. A "
-            f"convex one was solved in its place, which differs by {abs(more):.2g} at the plan; "
-            "the gap includes that."
-        )
-
-
-def problem_of(program: Program) -> _Built:
+def problem_of(program: Program) -> Problem:
+    """The compiled program. It is for the package's other folders, and is not public."""
     return program._current()
 
 

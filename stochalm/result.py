@@ -300,7 +300,7 @@ class Solution(Source):
             return Result(self)
         ranks = ranks_of(share)
         with ranks.together():
-            whole = collected_answer(replace(self.compiled, ranks=ranks), self.outcome)
+            whole = collected_answer(self.compiled, self.outcome, ranks)
         return Result(Solution(*whole, self.seconds)) if whole else None
 
     @cached_property

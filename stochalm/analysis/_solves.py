@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -14,18 +13,18 @@ from stochalm.algebra.form import Compiled
 from stochalm.analysis._related import Decisions, is_auxiliary, with_decisions
 from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError
-from stochalm.methods import DEFAULT_GAPS, Checked, Run, choose, solve
-from stochalm.methods.extensive import BACK_ENDS
+from stochalm.methods import Auto, Checked, Problem, Repeated, Run, method_named, solve
 from stochalm.parallel import RankGroup
-from stochalm.program import Program, problem_of
+from stochalm.program import Program
 from stochalm.result import Result, solution_of
 from stochalm.trees import is_number
 
 _Item = TypeVar("_Item")
 _Found = TypeVar("_Found")
 
-# The others belong to one solve: a checkpoint, for one, would be taken for another program's.
-_FOR_EVERY_SOLVE = ("method", "solver", "gap", "time_limit", "threads")
+_LIMITS = ("gap", "time_limit", "threads")
+# A checkpoint, for one, would be taken for another program's.
+_FOR_ONE_SOLVE = ("callback", "max_iterations", "checkpoint")
 _LEEWAY = 1e-8
 _MOST_NOTES = 5
 _GIVE_A_UNIT = (
@@ -42,15 +41,43 @@ class Solves:
             raise InputError(
                 f'options is {quoted(options)}; give a dict, such as {{"method": "ef"}}'
             )
-        known = set(inspect.signature(Program.solve).parameters) - {"self", "comm"}
-        for key in (options or {}).keys() - known:
-            raise InputError(f"options has no key {quoted(key)}; {suggestion(key, sorted(known))}")
-        self.options: dict[str, Any] = {key: (options or {}).get(key) for key in _FOR_EVERY_SOLVE}
-        if self.options["method"] in (None, "ph"):  # ph would call on ranks that are at other work
-            self.options["method"] = "auto"
-        self.gap: float = self.options["gap"] or DEFAULT_GAPS["auto"]
+        given = {key: value for key, value in (options or {}).items() if value is not None}
+        self.limits = {key: given.pop(key, None) for key in _LIMITS}
+        for key in _FOR_ONE_SOLVE:
+            given.pop(key, None)
+        method = method_named(given.pop("method", "auto"))
+        for key in given.keys() - type(method).model_fields.keys() - {"solver", "rho", "bundles"}:
+            known = sorted(
+                {
+                    "method",
+                    *_LIMITS,
+                    *_FOR_ONE_SOLVE,
+                    "solver",
+                    "rho",
+                    "bundles",
+                    *type(method).model_fields,
+                }
+            )
+            raise InputError(f"options has no key {quoted(key)}; {suggestion(key, known)}")
+        # One that takes all ranks would call on those that are at other work.
+        if isinstance(method, Auto) or method.takes_launched_ranks:
+            given = {
+                key: value
+                for key, value in (dict(method) | given).items()
+                if key in Repeated.model_fields
+            }
+            method = Repeated()
+        self.method = method_named(
+            method, **{key: given[key] for key in given.keys() - {"rho", "bundles"}}
+        )
+        self.gap: float = self.limits["gap"] or self.method.default_gap
         self.ranks = RankGroup(comm)
         self._notes: dict[str, None] = {}
+
+    @property
+    def is_by_general_solver(self) -> bool:
+        """Whether the user has ruled out the tree method, which gains most from large programs."""
+        return "ranks" not in self.method.accepts or getattr(self.method, "names_solver", False)
 
     def own(self, items: Sequence[_Item]) -> Sequence[_Item]:
         """This rank's run of the items. The first rank, which shows progress, has a longest."""
@@ -66,23 +93,17 @@ class Solves:
 
     def program(self, program: Program, what: str) -> Result:
         """Solve one of the user's programs."""
-        options = dict(self.options)
-        options["method"] = _method(
-            problem_of(program).compiled, options["method"], options["solver"]
-        )
-        result = program.solve(**options)
+        result = program.solve(self.method, **self.limits)
         self.note(solution_of(result).outcome, what)
         return result
 
     def related(self, compiled: Compiled, what: str, method: str | None = None) -> Checked:
-        """Solve a program that has no rule, and so none of Pyomo's solvers."""
-        solver = self.options["solver"]
-        solver = solver if solver in BACK_ENDS and method is None else None
-        method = _method(compiled, method or self.options["method"], solver)
+        """Solve a program that has no rule. ``method`` "auto" passes over the user's choice."""
+        chosen = Repeated() if method else self.method
         try:
-            outcome = solve(compiled, _no_model, method, solver, self.request(), None)
+            outcome = solve(Problem(compiled), chosen, self.run())
         except InputError as error:  # the whole can be convex where a scenario or a mean is not
-            outcome = Checked("failed", method, "stochalm", notes=(f"{error}.",))
+            outcome = Checked("failed", chosen.name, "stochalm", notes=(f"{error}.",))
         self.note(outcome, what)
         return outcome
 
@@ -99,8 +120,8 @@ class Solves:
 
     def request(self) -> Run:
         """The request for a solve that starts now."""
-        time_limit = self.options["time_limit"] or math.inf
-        return Run(self.gap, time_limit, threads=self.options["threads"])
+        time_limit = self.limits["time_limit"] or math.inf
+        return Run(self.gap, time_limit, threads=self.limits["threads"])
 
     def note(self, outcome: Checked, what: str) -> None:
         """Keep what went wrong in a solve, or made it fall back."""
@@ -115,15 +136,6 @@ class Solves:
         notes, more = list(self._notes)[:_MOST_NOTES], len(self._notes) - _MOST_NOTES
         notes += [f"{more:,} more solves fell back or stopped early."] * (more > 0)
         return notes + [_GIVE_A_UNIT] * any('"inventory[' in note for note in self._notes)
-
-
-def _method(compiled: Compiled, method: str, solver: Any) -> str:
-    is_tree = method == "auto" and choose(compiled, solver, Run(0), True)[0] == "tree"
-    return "tree" if is_tree else method
-
-
-def _no_model() -> None:
-    raise AssertionError("only a Pyomo solver asks for a model")
 
 
 def beyond_compiled(program: Program) -> str | None:

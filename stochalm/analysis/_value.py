@@ -157,7 +157,7 @@ def _definitions(program: Program, stages: int) -> Iterator[str]:
 def _batches(compiled: Compiled, solves: Solves) -> list[np.ndarray]:
     """The leaves that can happen, in lots whose scenarios are solved as one program."""
     tree, size = compiled.tree, np.zeros(len(compiled.tree))
-    by_ef = solves.options["method"] == "ef" or solves.options["solver"] or compiled.is_integer
+    by_ef = solves.is_by_general_solver or compiled.is_integer
     columns = _COLUMNS_IN_BATCH_OF_EF if by_ef else _COLUMNS_IN_BATCH
     for group in compiled.classes:
         size[group.nodes] = group.width / columns + group.integer.sum() / _INTEGERS_IN_BATCH

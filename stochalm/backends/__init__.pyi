@@ -1,3 +1,4 @@
-from ._answer import Answer as Answer
-from ._highs import solve as solve
-from ._isolation import is_wanted as is_wanted, stoppable as stoppable
+from ._backend import Answer as Answer, Backend as Backend, Limits as Limits
+from ._isolation import Isolated as Isolated
+from ._piqp import solve_quadratic as solve_quadratic
+from ._table import BACK_ENDS as BACK_ENDS, backend_named as backend_named

@@ -4,6 +4,7 @@ PIQP cannot be stopped at all, and HiGHS looks at its clock only between steps, 
 half a minute. A small program is solved in this process, since it is over soon enough.
 """
 
+import copy
 import ctypes
 import math
 import os
@@ -13,19 +14,13 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
 import numpy as np
 
-from stochalm.algebra.form import ExtensiveForm
-from stochalm.backends._answer import Answer, Report
-from stochalm.methods import Run
-
-Solve = Callable[[ExtensiveForm, Run, Report], Answer]
-
-is_wanted = bool(sys.executable)  # a caller that supervises this whole process turns it off
+from stochalm.backends._backend import OUT_OF_TIME, Answer, Backend, Change, Limits
 
 # Entries of the matrix from which the half second that a process takes to start is worth it.
 _LARGE, _LARGE_UNDER_A_LIMIT, _LARGE_WITH_INTEGERS = 100_000, 20_000, 2_000
@@ -36,26 +31,56 @@ _PR_SET_PDEATHSIG = 1
 _own = threading.local()  # each thread has its own process, which ends with it
 
 
-def stoppable(solve: Solve, form: ExtensiveForm, run: Run, report: Report) -> Answer:
-    """What ``solve`` answers, or once the time is up, the best that it has reported."""
-    entries = form.matrix.nnz + form.hessian.nnz
-    large = _LARGE if run.time_limit == math.inf else _LARGE_UNDER_A_LIMIT
-    if not is_wanted or entries < (_LARGE_WITH_INTEGERS if form.integer.any() else large):
-        return solve(form, run, report)
-    worker, _own.worker = getattr(_own, "worker", None), None
-    if worker is None or not worker.is_alive:
-        worker = _Worker()
-    try:
-        answer, is_idle = worker.solve(solve, form, run, report)
-        if is_idle and entries < _MOST_ENTRIES_TO_STAY:
+class Isolated(Backend):
+    """Another back end, which stops on time with the best plan that it has reported."""
+
+    is_wanted = bool(sys.executable)  # a caller that supervises this whole process turns it off
+
+    def __init__(self, unloaded: Backend) -> None:
+        super().__init__(unloaded.name, unloaded.options)
+        self.takes, self._unloaded = unloaded.takes, unloaded
+        self._here: Backend | None = None
+
+    def solve_loaded(
+        self, changes: list[Change] | None, limits: Limits, start: np.ndarray | None
+    ) -> Answer:
+        form = self.form
+        entries = form.matrix.nnz + form.hessian.nnz
+        large = _LARGE if limits.seconds == math.inf else _LARGE_UNDER_A_LIMIT
+        is_small = entries < (_LARGE_WITH_INTEGERS if form.integer.any() else large)
+        worker, _own.worker = getattr(_own, "worker", None), None
+        is_there = changes is not None and worker is not None and worker.holder() is self
+        if is_small or not (self.is_wanted and self._unloaded.can_be_isolated):
             _own.worker = worker
-        return answer
-    finally:
-        if _own.worker is None:
-            worker.end()
+            if is_there:
+                worker.holder = lambda: None
+            if changes is None or self._here is None:
+                self._here, changes = self._loaded(), []
+            self._here.apply(changes)
+            return self._here.solve(limits, start)
+
+        self._here = None
+        if worker is None or not worker.is_alive:
+            worker, is_there = _Worker(), False
+        worker.holder = weakref.ref(self)
+        try:
+            answer, is_idle = worker.solve(changes if is_there else self._loaded(), limits, start)
+            if is_idle and entries < _MOST_ENTRIES_TO_STAY:
+                _own.worker = worker
+            return answer
+        finally:
+            if _own.worker is None:
+                worker.end()
+
+    def _loaded(self) -> Backend:
+        backend = copy.copy(self._unloaded)
+        backend.load(self.form)
+        return backend
 
 
 class _Worker:
+    holder: Any  # gives the Isolated whose program is loaded there
+
     def __init__(self) -> None:
         self._pipe, theirs = Pipe()
         code = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as own; own._serve()"
@@ -75,16 +100,15 @@ class _Worker:
         return self._owner == os.getpid() and self._process.poll() is None
 
     def solve(
-        self, solve: Solve, form: ExtensiveForm, run: Run, report: Report
+        self, job: Backend | list[Change] | None, limits: Limits, start: np.ndarray | None
     ) -> tuple[Answer, bool]:
-        """The answer, and whether the process has finished and can take another program."""
-        iterations, bound, plan, solver_status = 0, -np.inf, None, "time limit reached"
+        """Load a back end or change the last one. The flag says that the process has finished."""
+        deadline, best = time.perf_counter() + limits.seconds, OUT_OF_TIME
         try:
-            self._pipe.send((solve, form))
-            inner = Run(run.gap, run.seconds_left, threads=run.threads)
-            self._pipe.send(inner)
-            deadline = time.perf_counter() + inner.time_limit + _SECONDS_OF_GRACE
-            while time.perf_counter() < deadline and not run.is_cancelled:
+            self._pipe.send(job)
+            left = max(deadline - time.perf_counter(), 0.0)
+            self._pipe.send((replace(limits, seconds=left, report=None, is_cancelled=bool), start))
+            while time.perf_counter() < deadline + _SECONDS_OF_GRACE and not limits.is_cancelled():
                 if not self._pipe.poll(_SECONDS_TO_LOOK):
                     continue
                 message = self._pipe.recv()
@@ -92,17 +116,17 @@ class _Worker:
                     return message, True
                 if isinstance(message, Exception):
                     raise message
-                iterations, _, bound, better = message
-                plan = plan if better is None else better
-                report(*message)
+                iterations, _, bound, plan = message
+                best = replace(
+                    best, x=best.x if plan is None else plan, bound=bound, iterations=iterations
+                )
+                if limits.report:
+                    limits.report(*message)
         except (EOFError, ConnectionError):
             if self._process.poll() is None and not self._pipe.poll():
                 raise  # it came from the user's callback
-            solver_status, bound = (
-                f"nothing: its process ended with status {self._process.wait()}",
-                -np.inf,
-            )
-        return Answer(solver_status, plan, bound=bound, iterations=iterations), False
+            best = Answer(f"nothing: its process ended with status {self._process.wait()}", best.x)
+        return best, False
 
 
 def _end(process: subprocess.Popen[bytes], pipe: Connection, owner: int) -> None:
@@ -122,12 +146,15 @@ def _serve() -> None:
     def report(*message: Any) -> None:
         pipe.send(message)
 
+    backend: Any = None
     while True:
         try:
-            (solve, form), run = pipe.recv(), pipe.recv()
-            run.started = time.perf_counter()
+            job, (limits, start) = pipe.recv(), pipe.recv()
             try:
-                pipe.send(solve(form, run, report))
+                if isinstance(job, Backend):
+                    backend, job = job, []
+                backend.apply(job)
+                pipe.send(backend.solve(replace(limits, report=report), start))
             except Exception as error:
                 pipe.send(error)
         except (EOFError, ConnectionError):

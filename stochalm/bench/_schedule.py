@@ -9,8 +9,8 @@ from stochalm.bench._records import Benchmark, Contender, Problem, Run
 from stochalm.bench._supervisor import supervised_run
 from stochalm.bench._verdicts import judge
 from stochalm.errors import InputError
-from stochalm.methods import require_method
-from stochalm.methods.extensive import BACK_ENDS
+from stochalm.methods import method_named
+from stochalm.backends import BACK_ENDS
 
 # These say nothing of a solver's speed and their cause may have been mended, so they are not kept
 # when a benchmark continues.
@@ -93,12 +93,12 @@ def contenders(
 ) -> list[Contender]:
     """Every combination that has a meaning. One that would use none of an option is refused."""
     for method in methods:
-        require_method(method)
+        method_named(method)
     for solver in solvers:
         if solver not in BACK_ENDS:
-            from stochalm.methods.extensive import find_solver
+            from stochalm.backends import backend_named
 
-            find_solver(solver)
+            backend_named(solver)
     if not methods:
         methods = ["ef"] if solvers else ["ef", "tree"]
         methods += ["ph"] * (max(ranks, default=1) > 1)

@@ -21,14 +21,14 @@ from typing import Any
 
 import psutil
 
-from stochalm.backends import is_wanted
+from stochalm.backends import Isolated
 from stochalm.bench._machine import peak_mb, start_peak
 from stochalm.bench._problems import reader_of
 from stochalm.bench._records import Contender, Job, seconds_allowed
 from stochalm.bench._residuals import faults, residuals
 from stochalm.bench._stopwatch import Stopwatch, warm_up
 from stochalm.errors import InputError
-from stochalm.methods import DEFAULT_GAPS
+from stochalm.methods import method_named
 from stochalm.parallel import launched_world
 from stochalm.program import Program, problem_of
 from stochalm.result import Result, solution_of
@@ -148,7 +148,7 @@ class _Worker:
         found = residuals(compiled, outcome.x, outcome.y, outcome.objective)
         # The bound of ph is Lagrangian, so its duals need prove nothing.
         duals_prove = result.status == "optimal" and result.method != "ph"
-        gap = self._job.settings.gap or DEFAULT_GAPS[result.method]
+        gap = self._job.settings.gap or method_named(result.method).default_gap
         wrong = faults(found, gap if duals_prove else None)
         self._run |= {**found, "check": "failed" if wrong else "passed"}
         self._run["notes"] += wrong
@@ -184,5 +184,5 @@ def _end_with(supervisor: int, folder: Path) -> None:
 
 if __name__ == "__main__":
     faulthandler.enable()
-    is_wanted = False  # the supervisor can end this process, and measures it alone
+    Isolated.is_wanted = False  # the supervisor can end this process, and measures it alone
     _Worker(Path(sys.argv[1])).work()

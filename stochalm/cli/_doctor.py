@@ -76,7 +76,7 @@ def _versions() -> _Finding:
 
 def _solvers() -> _Finding:
     from stochalm.bench import stock_rule
-    from stochalm.methods.extensive import BACK_ENDS
+    from stochalm.backends import BACK_ENDS
     from stochalm.program import Program
     from stochalm.trees import Tree
 

@@ -2,4 +2,8 @@
 
 import lazy_loader
 
-__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]
+__all__ = [
+    "Extensive", "ExtensiveForm", "InteriorPoint", "Outcome", "Problem", "ProgressiveHedging",
+    "Run", "SolutionMethod",
+]  # fmt: skip
+__getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -1,4 +1,5 @@
 from ._audit import EXACT as EXACT, TOLERANCE as TOLERANCE, Audit as Audit, audit as audit
+from ._auto import Auto as Auto, Repeated as Repeated
 from ._checkpoint import Checkpoint as Checkpoint, Snapshot as Snapshot
 from ._diagnosis import (
     CLEAR_DESCENT as CLEAR_DESCENT,
@@ -9,15 +10,18 @@ from ._diagnosis import (
     elastic as elastic,
     first_crossed as first_crossed,
 )
-from ._direct import choose as choose, solve_repeatedly as solve_repeatedly
-from ._driver import DEFAULT_GAPS as DEFAULT_GAPS, require_method as require_method, solve as solve
-from ._outcome import (
-    SIGNALLED as SIGNALLED,
-    Checked as Checked,
-    Progress as Progress,
-    Run as Run,
-    Status as Status,
+from ._driver import (
+    final_relaxation as final_relaxation,
+    solve as solve,
+    solve_related as solve_related,
 )
+from ._method import MethodWithSolver as MethodWithSolver, SolutionMethod as SolutionMethod
+from ._outcome import Checked as Checked, Outcome as Outcome, Status as Status
+from ._problem import ExtensiveForm as ExtensiveForm, Problem as Problem
 from ._ranks import collected_answer as collected_answer
 from ._rays import proves_infeasible as proves_infeasible, proves_unbounded as proves_unbounded
-from ._refinement import final_relaxation as final_relaxation
+from ._run import SIGNALLED as SIGNALLED, Progress as Progress, Run as Run
+from ._table import METHODS as METHODS, method_named as method_named
+from .extensive import Extensive as Extensive
+from .hedging import ProgressiveHedging as ProgressiveHedging
+from .interior import InteriorPoint as InteriorPoint

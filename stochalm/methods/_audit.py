@@ -21,6 +21,7 @@ from scipy import sparse
 
 from stochalm.algebra.form import Compiled, NodeClass, Scaling
 from stochalm.methods._outcome import Checked
+from stochalm.parallel import ALONE, RankGroup
 
 # Each is the size of a residual, relative to the terms that it is the sum of.
 TOLERANCE = 1e-6  # a plan that misses a constraint by more is no plan
@@ -118,17 +119,27 @@ def _fault(worst: tuple[float, str, str], tolerance: float, what: str) -> str | 
     return None if value <= tolerance else f'"{name}" at {node} {what} by {value:.1e}'
 
 
-def audit(scaling: Scaling, x: np.ndarray, y: np.ndarray | None, exact: float = EXACT) -> Audit:
+def audit(
+    scaling: Scaling,
+    x: np.ndarray,
+    y: np.ndarray | None,
+    ranks: RankGroup = ALONE,
+    exact: float = EXACT,
+) -> Audit:
     """Check values and duals, which are in the user's units, and bound the optimum.
 
-    With ``exact=TOLERANCE`` it only shows that they are near to an optimum, if there is one.
+    With ``exact=TOLERANCE`` it only shows that they are near to an optimum, if there is one. For
+    a part of a program, all the ``ranks`` that hold the parts must ask.
     """
     with np.errstate(invalid="ignore", over="ignore"):
-        return _Auditor(scaling, x, y, exact).run()
+        return _Auditor(scaling, x, y, ranks, exact).run()
 
 
 class _Auditor:
-    def __init__(self, scaling: Scaling, x: np.ndarray, y: np.ndarray | None, exact: float) -> None:
+    def __init__(
+        self, scaling: Scaling, x: np.ndarray, y: np.ndarray | None, ranks: RankGroup, exact: float
+    ) -> None:
+        self._ranks = ranks
         self._scaling, self._compiled, self._exact = scaling, scaling.compiled, exact
         self._x, self._y = x.copy(), None if y is None else y.copy()
         self._rows, self._exact_rows, self._duals, self._integers = (
@@ -149,22 +160,25 @@ class _Auditor:
                 self._integers.see(np.abs(x - np.rint(x)) * group.integer[:, None], index)
                 x[group.integer] = whole
             np.clip(x, group.values(group.lower), group.values(group.upper), out=x)
-        self._largest = compiled.ranks.allreduce_max([np.abs(self._x).max(initial=0)])[0]
+        self._largest = self._ranks.allreduce_max([np.abs(self._x).max(initial=0)])[0]
 
-        self._separate = _separate_squares(compiled)
+        self._separate = _separate_squares(compiled, self._ranks)
 
         node_gaps = []
         for index in reversed(range(len(compiled.classes))):
             if index == compiled.top - 1:
                 top = self._from_below[:, : compiled.column_starts[compiled.top]]
-                top[:] = compiled.ranks.allreduce_sum(top)
+                top[:] = self._ranks.allreduce_sum(top)
             node_gaps.append(self._check_class(index))
-        objective, floor = compiled.over_all_nodes(self._objectives), self._scaling.objective_floor
+        objective, floor = (
+            self._ranks.allreduce_nodes(self._objectives, compiled.top),
+            self._scaling.objective_floor,
+        )
         nodes, excess = _Worst(compiled), []
         for index, (gaps, terms) in enumerate(reversed(node_gaps)):
             excess.append(float(np.sum(gaps * compiled.classes[index].weight)))
             nodes.see(gaps[None] / (terms + max(abs(objective), floor)), index)
-        bound = objective - compiled.over_all_nodes(excess)
+        bound = objective - self._ranks.allreduce_nodes(excess, compiled.top)
 
         own = (
             self._duals.found("columns"),
@@ -174,7 +188,7 @@ class _Auditor:
             nodes.found(""),
         )
         duals, integers, rows, exact_rows, node = map(
-            max, zip(*compiled.ranks.allgather(own), strict=True)
+            max, zip(*self._ranks.allgather(own), strict=True)
         )
         dual_fault = _fault(duals, self._exact, "misses its optimality condition")
         primal_fault = (
@@ -182,8 +196,14 @@ class _Auditor:
             or _fault(rows, TOLERANCE, "is violated")
             or (None if np.isfinite(objective) else "its values are not finite")
         )
-        windfall = compiled.over_all_nodes(self._windfalls) / max(abs(objective), floor)
-        rounding = _ROUNDING * compiled.over_all_nodes(self._sizes) / max(abs(objective), floor)
+        windfall = self._ranks.allreduce_nodes(self._windfalls, compiled.top) / max(
+            abs(objective), floor
+        )
+        rounding = (
+            _ROUNDING
+            * self._ranks.allreduce_nodes(self._sizes, compiled.top)
+            / max(abs(objective), floor)
+        )
         proven = None if self._y is None or dual_fault else bound
         return Audit(
             self._x,
@@ -300,7 +320,7 @@ class _Auditor:
         return np.sum(np.abs(reduced) * np.where(relative <= self._exact, reach, distance), axis=0)
 
 
-def _separate_squares(compiled: Compiled) -> list[np.ndarray]:
+def _separate_squares(compiled: Compiled, ranks: RankGroup) -> list[np.ndarray]:
     """By class, the variables that no quadratic term holds but their own node's square of them."""
     starts = np.cumsum([0] + [group.width for group in compiled.classes])
     coupled = np.zeros(starts[-1])
@@ -311,7 +331,7 @@ def _separate_squares(compiled: Compiled) -> list[np.ndarray]:
                 place[group.width + here] += starts[above]
             others = terms[(terms.row != terms.column) | (terms.row >= group.width)]
             coupled[place[others.row]] = coupled[place[others.column]] = 1
-    coupled[: starts[compiled.top]] = compiled.ranks.allreduce_max(coupled[: starts[compiled.top]])
+    coupled[: starts[compiled.top]] = ranks.allreduce_max(coupled[: starts[compiled.top]])
     return [np.flatnonzero(own == 0) for own in np.split(coupled, starts[1:-1])]
 
 

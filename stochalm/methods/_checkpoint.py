@@ -98,9 +98,9 @@ def _unwritable(folder: Path, error: OSError) -> InputError:
 class Checkpoint:
     """A folder that holds the latest snapshot of one method on one program."""
 
-    def __init__(self, folder: Path, compiled: Compiled, method: str) -> None:
+    def __init__(self, folder: Path, compiled: Compiled, method: str, ranks: RankGroup) -> None:
         self._folder, self._compiled, self._method = folder, compiled, method
-        self._ranks, self._fingerprint = compiled.ranks, fingerprint(compiled)
+        self._ranks, self._fingerprint = ranks, fingerprint(compiled, ranks)
         self._manifest = self._ranks.broadcast(self._read_manifest)
         self._generation = self._manifest["generation"] if self._manifest else 0
         self._due = time.perf_counter() + _LEAST_INTERVAL

@@ -26,6 +26,7 @@ from stochalm.methods._audit import audit
 from stochalm.methods._outcome import Checked, Status
 from stochalm.methods._ranks import collected_answer
 from stochalm.methods._rays import proves_infeasible, proves_unbounded
+from stochalm.parallel import ALONE, RankGroup
 
 Verdict = tuple[Status, str]
 
@@ -41,9 +42,9 @@ class Crossing(NamedTuple):
     note: str
 
 
-def crossed_bounds(compiled: Compiled) -> Verdict | None:
+def crossed_bounds(compiled: Compiled, ranks: RankGroup) -> Verdict | None:
     """Infeasibility that needs no solver: a lower bound above its upper bound."""
-    crossing = compiled.ranks.allgather_first(first_crossed(compiled))
+    crossing = ranks.allgather_first(first_crossed(compiled))
     return None if crossing is None else ("infeasible", crossing.note)
 
 
@@ -72,7 +73,9 @@ def first_crossed(compiled: Compiled) -> Crossing | None:
     return None
 
 
-def diagnose(scaling: Scaling, solve: Callable[[Compiled], Checked]) -> Verdict | None:
+def diagnose(
+    scaling: Scaling, solve: Callable[[Compiled], Checked], ranks: RankGroup = ALONE
+) -> Verdict | None:
     """The proven status of a continuous program with no optimum, or None without a proof."""
     program = scaling.scaled()
     eased = elastic(program)
@@ -85,16 +88,16 @@ def diagnose(scaling: Scaling, solve: Callable[[Compiled], Checked]) -> Verdict 
     ]
     plan = np.concatenate([own.ravel() for own, _ in blocks])
     prices = replace(nearest, x=None, y=nearest.y * row_weights(eased))
-    if _on_whole(program, prices, lambda form, whole: proves_infeasible(form, whole.y)):
-        _, place = max(program.ranks.allgather(_largest(program, [missed for _, missed in blocks])))
+    if _on_whole(program, ranks, prices, lambda form, whole: proves_infeasible(form, whole.y)):
+        _, place = max(ranks.allgather(_largest(program, [missed for _, missed in blocks])))
         return (
             "infeasible",
             f"The constraints cannot all hold; the plan that comes nearest misses {place} most.",
         )
-    if not audit(scaling, scaling.original_x(plan), None).is_feasible:
+    if not audit(scaling, scaling.original_x(plan), None, ranks).is_feasible:
         return None
     steepest = replace(solve(directions(program)), y=None)
-    if not _on_whole(program, steepest, lambda form, whole: proves_unbounded(form, whole.x)):
+    if not _on_whole(program, ranks, steepest, lambda form, whole: proves_unbounded(form, whole.x)):
         return None
     return "unbounded", (
         "The objective improves without end; look for a missing bound, a cost of the wrong sign, "
@@ -103,11 +106,14 @@ def diagnose(scaling: Scaling, solve: Callable[[Compiled], Checked]) -> Verdict 
 
 
 def _on_whole(
-    program: Compiled, outcome: Checked, proves: Callable[[ExtensiveForm, Checked], bool]
+    program: Compiled,
+    ranks: RankGroup,
+    outcome: Checked,
+    proves: Callable[[ExtensiveForm, Checked], bool],
 ) -> bool:
     """Check a certificate on the first rank, which collects the shares for it."""
-    whole = (program, outcome) if program.ranks.size == 1 else collected_answer(program, outcome)
-    return program.ranks.allreduce_any(whole and proves(ExtensiveForm.of(whole[0]), whole[1]))
+    whole = (program, outcome) if ranks.size == 1 else collected_answer(program, outcome, ranks)
+    return ranks.allreduce_any(whole and proves(ExtensiveForm.of(whole[0]), whole[1]))
 
 
 def elastic(program: Compiled) -> Compiled:

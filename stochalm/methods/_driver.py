@@ -1,162 +1,148 @@
-"""Check that a method fits a compiled program, and run it on the ranks that there are."""
+"""The one driver of all methods.
+
+It refuses what a method does not accept, writes in the risk measure, adds tangents, spreads the
+work over the ranks, checks the answer and falls back.
+"""
 
 import logging
-import os
-from collections.abc import Callable
+import math
 from dataclasses import replace
-from typing import Any
 
-from stochalm.algebra.form import Compiled, require_convex
-from stochalm.base import counted, quoted, suggestion, usable_cores
+from stochalm.algebra.form import Compiled, NonConvex, Underestimate, require_convex
 from stochalm.errors import InputError
-from stochalm.methods import _ranks
+from stochalm.methods._auto import Repeated
 from stochalm.methods._checkpoint import reserved
+from stochalm.methods._claims import checked
 from stochalm.methods._diagnosis import crossed_bounds
-from stochalm.methods._direct import choose, with_fallback
-from stochalm.methods._outcome import Checked, Run
-from stochalm.methods.extensive import BACK_ENDS, solve_extensive
-from stochalm.parallel import RankGroup, launched_world, ranks_of
-from stochalm.trees import part_of
-
-METHODS = ("auto", "ef", "ph", "tree")
-DEFAULT_GAPS = {"auto": 1e-6, "ef": 1e-6, "tree": 1e-6, "ph": 1e-4}
-_MOST_THREADS = 1024  # or the cores, if there are more
+from stochalm.methods._method import SolutionMethod
+from stochalm.methods._outcome import Checked
+from stochalm.methods._problem import Problem
+from stochalm.methods._ranks import require_same_program, solve_in_parts, solve_on_first_rank
+from stochalm.methods._run import Run
+from stochalm.methods._table import method_named
+from stochalm.parallel import ALONE
 
 _logger = logging.getLogger(__name__)
 
 
-def require_method(method: str) -> None:
-    """Refuse an unknown method."""
-    if method not in METHODS:
-        raise InputError(f"there is no method {quoted(method)}; {suggestion(method, METHODS)}")
-
-
-def solve(
-    compiled: Compiled,
-    to_pyomo: Callable[[], Any],
-    method: str,
-    solver: Any,
-    run: Run,
-    comm: Any,
-) -> Checked:
-    """Solve by any method. Every rank gets the same figures, and values for the nodes it holds."""
-    if share := part_of(compiled.tree):
-        if comm is not None and comm != ranks_of(share).comm:
-            raise InputError("the tree was shared out over another communicator; leave comm out")
-        compiled = replace(compiled, ranks=ranks_of(share))
-        ranks = compiled.ranks
-    else:
-        ranks = RankGroup(launched_world() if comm is None and method == "ph" else comm)
-
-    if compiled.ranks.allreduce_any(compiled.has_convex_rows):
-        if solver is None or solver in BACK_ENDS:
-            from stochalm.methods._refinement import refine
-
-            def by_tangents(relaxation: Compiled, inner: Run) -> Checked:
-                return solve(relaxation, to_pyomo, method, solver, inner, comm)
-
-            with ranks.together():
-                return refine(compiled, by_tangents, run, ranks)
-        # A Pyomo solver gets the functions themselves.
-        compiled = replace(compiled, nonlinear=compiled.nonlinear or "a convex function")
-
-    with ranks.together():
-        if ranks.size > 1 and not share:
-            _ranks.require_same_program(compiled, ranks)
-        choice: tuple[str, ...] = ()
-        if method == "auto":
-            method, solver, reason = choose(compiled, solver, run)
-            choice = (f"Chose {method}, since {reason}.",)
-            _logger.info("%s", choice[0])
-        _require_fit(compiled, method, solver, run)
-        if verdict := crossed_bounds(compiled):
-            outcome = Checked(verdict[0], method, "stochalm", notes=verdict[1:])
-        elif method == "ph":
-            outcome = _by_subtrees(compiled, method, solver, run, ranks)
-        elif solver is not None and solver not in BACK_ENDS:
-            outcome = _by_extensive_form(compiled, to_pyomo, solver, run, ranks)
+def solve(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
+    """Solve a user's program. Every rank gets the same figures, and values for its own nodes."""
+    compiled, features = problem.compiled, method.features()
+    with run.ranks.together():
+        if run.ranks.size > 1 and not compiled.top:
+            require_same_program(compiled, run.ranks)
+        if problem.terms:
+            problem.terms.require_fit(method.name, features)
+        if compiled.has_convex_rows and "nonlinear" in features and problem.to_pyomo:
+            # A general solver gets the functions themselves.
+            compiled = replace(compiled, nonlinear=compiled.nonlinear or "a convex function")
+            problem = Problem(compiled, to_pyomo=problem.to_pyomo)
+        _require_fit(compiled, method, features)
+        try:
+            if not compiled.nonlinear:
+                require_convex(compiled, each_node=method.separates_nodes)
+        except NonConvex as refusal:
+            outcome = _despite_rounding(compiled, method, run, refusal)
         else:
-            outcome = with_fallback(
-                compiled,
-                method,
-                lambda: _by_extensive_form(compiled, to_pyomo, solver, run, ranks),
-                lambda: _by_subtrees(compiled, "tree", None, run, ranks),
-            )
+            outcome = _solve(problem, method, run)
     for note in outcome.notes:
-        _logger.warning("%s", note)
-    return outcome.after(*compiled.notes, *choice)
+        _logger.log(logging.INFO if note.startswith("Chose ") else logging.WARNING, "%s", note)
+    return outcome.after(*compiled.notes)
 
 
-def _require_fit(compiled: Compiled, method: str, solver: Any, run: Run) -> None:
-    through_pyomo = solver is not None and solver not in BACK_ENDS
-    if compiled.nonlinear and not (method == "ef" and through_pyomo):
+def solve_related(
+    compiled: Compiled, run: Run, method: SolutionMethod | None = None, near: Checked | None = None
+) -> Checked:
+    """Solve one of the many programs that a method derives from one that was found fit."""
+    return _solve(Problem(compiled, near=near), method or Repeated(), run)
+
+
+def final_relaxation(compiled: Compiled) -> tuple[Checked, Compiled]:
+    """The answer to a gap of 1e-6, and the program with the tangents that proved it."""
+    from stochalm.methods._refinement import refine
+
+    return refine(compiled, solve_related, Run(1e-6))
+
+
+def _require_fit(compiled: Compiled, method: SolutionMethod, features: frozenset[str]) -> None:
+    if compiled.nonlinear and "nonlinear" not in features:
         raise InputError(
             f"{compiled.nonlinear} is beyond linear constraints and a quadratic objective; use "
             'method "ef" and name a Pyomo solver that takes it, such as solver="ipopt"'
         )
-    if method == "tree" and compiled.is_integer:
-        raise InputError('method "tree" takes no integer variables; use method "ef" or "ph"')
-    if method == "tree" and solver is not None:
-        raise InputError('method "tree" is its own solver; name no solver, or use method "ef"')
-    if method == "ph" and through_pyomo:
+    if compiled.is_integer and "integers" not in features:
         raise InputError(
-            f'method "ph" solves its bundles with one of {", ".join(BACK_ENDS)}, not with '
-            f"{quoted(solver)}; to_mpisppy() serves any other solver"
+            f'method "{method.name}" takes no integer variables; use method "ef" or "ph"'
         )
-    if method != "ph" and (run.rho or run.bundles):
-        raise InputError(
-            'rho and bundles are settings of method "ph"; choose it, or leave them out'
-        )
-    if (run.threads or 0) > (most := max(_MOST_THREADS, os.cpu_count() or 1)):
-        raise InputError(
-            f"threads is {run.threads:,}, but this process may use "
-            f"{counted(len(usable_cores()), 'core')}; give at most {most}, or leave it out"
-        )
-    if not compiled.nonlinear:
-        require_convex(compiled, each_node=method == "ph")
+    if compiled.is_quadratic and "quadratic" not in features:
+        raise InputError(f'method "{method.name}" takes no quadratic objective; use method "auto"')
 
 
-def _by_subtrees(
-    compiled: Compiled, method: str, solver: Any, run: Run, ranks: RankGroup
+def _despite_rounding(
+    compiled: Compiled, method: SolutionMethod, run: Run, refusal: NonConvex
 ) -> Checked:
-    stage = None
-    if method == "ph":
-        from stochalm.methods.hedging import cutting_stage, solve_by_hedging
+    """Take an objective that is nearly convex, if the difference is within the gap."""
+    if (below := Underestimate.of(compiled)) is None:
+        raise refusal
+    outcome = _solve(Problem(below.compiled), method, replace(run, gap=run.gap / 4))
+    if outcome.x is None or outcome.objective is None:
+        return outcome
+    more = below.shortfall(outcome.x)
+    objective, gap = outcome.objective + more, outcome.gap
+    if gap is not None and more > 0:
+        gap += more / abs(objective) if objective else math.inf
+    if outcome.status == "optimal" and (gap is None or gap > run.gap):
+        raise refusal
+    return replace(outcome, objective=objective, gap=gap).after(
+        "The objective misses convexity by an eigenvalue of the size of a rounding error. A "
+        f"convex one was solved in its place, which differs by {abs(more):.2g} at the plan; "
+        "the gap includes that."
+    )
 
-        stage = cutting_stage(compiled, ranks.size, run.bundles)
 
-        def solve_share(share: Compiled) -> Checked:
-            return solve_by_hedging(share, stage, solver, run)
-    else:
-        from stochalm.methods.interior import solve_along_tree
+def _solve(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
+    compiled = problem.compiled
+    holders = run.holders(compiled)
+    if holders.allreduce_any(compiled.has_convex_rows) and not compiled.nonlinear:
+        from stochalm.methods._refinement import refine
 
-        def solve_share(share: Compiled) -> Checked:
-            return solve_along_tree(share, run)
+        return refine(compiled, lambda one, inner: _solve(Problem(one), method, inner), run)[0]
+
+    method, choice = method.chosen(problem, run)
+    if verdict := crossed_bounds(compiled, holders):
+        return Checked(verdict[0], method.name, "stochalm", notes=(*choice, verdict[1]))
+    outcome = _on_ranks(problem, method, run)
+    if outcome.status == "failed" and (name := method.fallback(outcome)):
+        other = method_named(name)
+        if not (compiled.nonlinear or holders.allreduce_any(compiled.is_integer)):
+            outcome = outcome.falling_back(other.title, _on_ranks(problem, other, run))
+    return outcome.after(*choice)
+
+
+def _on_ranks(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
+    compiled, ranks, run = problem.compiled, run.ranks, replace(run, method=method.name)
+    notes = []
+    if run.checkpoint and "checkpoint" not in method.accepts:
+        notes.append(f"{method.name} keeps no checkpoint; tree and ph do.")
+        run = replace(run, checkpoint=None)
+    is_spread = "ranks" in method.accepts
+    if ranks.size > 1 and not is_spread:
+        notes.insert(
+            0, f"{method.name} ran on one of the {ranks.size} ranks; tree and ph use them all."
+        )
+
+    def by_method(own: Compiled) -> Checked:
+        given = problem if own is compiled else Problem(own)
+        return checked(
+            given, method, run if is_spread else replace(run, ranks=ALONE), solve_related
+        )
 
     with reserved(run.checkpoint, ranks):
-        if ranks.size == compiled.ranks.size:
-            outcome = solve_share(compiled)
+        if not is_spread:
+            outcome = solve_on_first_rank(compiled, ranks, by_method)
+        elif compiled.top or ranks.size == 1:
+            outcome = replace(by_method(compiled), ranks=ranks.size)
         else:
-            outcome = _ranks.solve_in_shares(compiled, ranks, stage, solve_share)
-    return replace(outcome, ranks=ranks.size)
-
-
-def _by_extensive_form(
-    compiled: Compiled, to_pyomo: Callable[[], Any], solver: Any, run: Run, ranks: RankGroup
-) -> Checked:
-    def solve_whole(whole: Compiled) -> Checked:
-        if solver is None or solver in BACK_ENDS:
-            return solve_extensive(whole, solver or "highs", run)
-        from stochalm.methods.extensive import find_solver, solve_model
-
-        name, found = find_solver(solver)
-        return solve_model(whole, to_pyomo(), name, found, run)
-
-    outcome = _ranks.solve_on_first_rank(compiled, ranks, solve_whole)
-    if run.checkpoint:
-        outcome = outcome.after("ef keeps no checkpoint; tree and ph do.")
-    if ranks.size > 1:
-        outcome = outcome.after(
-            f"ef ran on one of the {ranks.size} ranks; tree and ph use them all."
-        )
-    return outcome
+            stage = method.partition(compiled.stage_sizes, ranks.size)
+            outcome = replace(solve_in_parts(compiled, ranks, stage, by_method), ranks=ranks.size)
+    return replace(outcome, is_iterative="iterations" in method.accepts).after(*notes)

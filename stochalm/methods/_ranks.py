@@ -35,21 +35,21 @@ def require_same_program(whole: Compiled, ranks: RankGroup) -> None:
         )
 
 
-def solve_in_shares(whole: Compiled, ranks: RankGroup, stage: int | None, solve: Solve) -> Checked:
+def solve_in_parts(whole: Compiled, ranks: RankGroup, stage: int | None, solve: Solve) -> Checked:
     """Give each rank a share of a program that all hold whole, and give all the whole answer."""
     workload = Workload(whole)
     stage = stage or workload.best_stage(ranks.size)
     owners = workload.deal(stage, ranks.size)
-    part = Part.of(whole, owners, ranks.rank)
-    share = replace(part.compiled, ranks=ranks, top=classes_above(whole, stage))
-    outcome = solve(share)
-    if idle := int(ranks.allreduce_sum([len(share.classes) == share.top])[0]):
+    own_part = Part.of(whole, owners, ranks.rank)
+    part = replace(own_part.compiled, top=classes_above(whole, stage))
+    outcome = solve(part)
+    if idle := int(ranks.allreduce_sum([len(part.classes) == part.top])[0]):
         outcome = outcome.after(f"The tree has no subtree for {idle} of the {ranks.size} ranks.")
 
     vectors = []
     for own, size, write, top in (
-        (outcome.x, whole.columns, part.write_columns, whole.column_starts[share.top]),
-        (outcome.y, whole.rows, part.write_rows, whole.row_starts[share.top]),
+        (outcome.x, whole.columns, own_part.write_columns, whole.column_starts[part.top]),
+        (outcome.y, whole.rows, own_part.write_rows, whole.row_starts[part.top]),
     ):
         vector = np.zeros(size)
         if own is not None:
@@ -61,9 +61,9 @@ def solve_in_shares(whole: Compiled, ranks: RankGroup, stage: int | None, solve:
 
 def solve_on_first_rank(compiled: Compiled, ranks: RankGroup, solve: Solve) -> Checked:
     """Solve on one rank, which collects the shares if need be. Each gets the answer for its own."""
-    if compiled.ranks.size == 1:
+    if not compiled.top:
         return ranks.broadcast(lambda: solve(compiled))
-    whole = collected(compiled)
+    whole = collected(compiled, ranks)
     top_sizes = int(compiled.column_starts[compiled.top]), int(compiled.row_starts[compiled.top])
     sizes = ranks.gather((compiled.columns - top_sizes[0], compiled.rows - top_sizes[1]))
     answers = []
@@ -81,14 +81,14 @@ def solve_on_first_rank(compiled: Compiled, ranks: RankGroup, solve: Solve) -> C
     return ranks.scatter(answers)
 
 
-def collected(share: Compiled) -> Compiled | None:
+def collected(part: Compiled, ranks: RankGroup) -> Compiled | None:
     """On the first rank, the whole program on the whole tree."""
-    tree = share.tree
-    classes = [replace(group, nodes=whole_positions(tree, group.nodes)) for group in share.classes]
+    tree = part.tree
+    classes = [replace(group, nodes=whole_positions(tree, group.nodes)) for group in part.classes]
     positions = whole_positions(tree, np.arange(len(tree)))
     above = np.append(positions, -1)[tree.parent]
     piece = [positions, above, tree.conditional_probability, tree.time, *columns_of(tree).values()]
-    parts, pieces = share.ranks.gather(classes), share.ranks.gather(piece)
+    parts, pieces = ranks.gather(classes), ranks.gather(piece)
     if not parts:
         return None
     _, order = np.unique(np.concatenate([piece[0] for piece in pieces]), return_index=True)
@@ -98,14 +98,16 @@ def collected(share: Compiled) -> Compiled | None:
     whole = tree_of_columns(
         parent, probability, time, None, dict(zip(columns_of(tree), columns, strict=True))
     )
-    return Compiled(whole, tuple(joined_classes(parts, share.top)), share.sign)
+    return Compiled(whole, tuple(joined_classes(parts, part.top)), part.sign)
 
 
-def collected_answer(share: Compiled, outcome: Checked) -> tuple[Compiled, Checked] | None:
+def collected_answer(
+    part: Compiled, outcome: Checked, ranks: RankGroup
+) -> tuple[Compiled, Checked] | None:
     """On the first rank, the whole program with the whole answer."""
-    whole, vectors = collected(share), []
-    for own, starts in ((outcome.x, share.column_starts), (outcome.y, share.row_starts)):
-        skipped = starts[share.top] if share.ranks.rank else 0
-        parts = [] if own is None else share.ranks.gather(own[skipped:])
+    whole, vectors = collected(part, ranks), []
+    for own, starts in ((outcome.x, part.column_starts), (outcome.y, part.row_starts)):
+        skipped = starts[part.top] if ranks.rank else 0
+        parts = [] if own is None else ranks.gather(own[skipped:])
         vectors.append(np.concatenate(parts) if parts else None)
     return None if whole is None else (whole, replace(outcome, x=vectors[0], y=vectors[1]))

@@ -16,10 +16,10 @@ import numpy as np
 from stochalm.algebra.form import Compiled, Scaling
 from stochalm.errors import InputError
 from stochalm.methods._audit import _NODE_GAP_ALLOWANCE, TOLERANCE, Audit, audit
-from stochalm.methods._direct import solve_repeatedly
-from stochalm.methods._outcome import Checked, Progress, Run, Status
+from stochalm.methods._outcome import Checked, Status
+from stochalm.methods._run import Progress, Run
 from stochalm.methods._tangents import Tangents, linearised
-from stochalm.parallel import ALONE, RankGroup
+from stochalm.parallel import RankGroup
 
 Solve = Callable[[Compiled, Run], Checked]
 
@@ -27,27 +27,20 @@ _USUAL_ROUNDS, _MOST_ROUNDS = 5, 25
 _WIDENINGS = (10, 100, 1000)
 
 
-def refine(compiled: Compiled, solve: Solve, run: Run, ranks: RankGroup) -> Checked:
-    """Solve by rounds, each of which ``solve`` does. All of ``ranks`` must ask."""
+def refine(compiled: Compiled, solve: Solve, run: Run) -> tuple[Checked, Compiled]:
+    """Solve by rounds, each of which ``solve`` does. It also gives the last relaxation."""
     if run.checkpoint:
         raise InputError(
             "this program's tangents change as it is solved, so it cannot keep a checkpoint; "
             "leave that out"
         )
-    return _Search(compiled, solve, run, ranks).search()
-
-
-def final_relaxation(compiled: Compiled) -> tuple[Checked, Compiled]:
-    """The answer to a gap of 1e-6, and the program with the tangents that proved it."""
-    search = _Search(
-        compiled, lambda one, inner: solve_repeatedly(one, None, inner), Run(1e-6), ALONE
-    )
+    search = _Search(compiled, solve, run)
     return search.search(), search.relaxation
 
 
 class _Search:
-    def __init__(self, compiled: Compiled, solve: Solve, run: Run, ranks: RankGroup) -> None:
-        self._compiled, self._solve, self._run, self._ranks = compiled, solve, run, ranks
+    def __init__(self, compiled: Compiled, solve: Solve, run: Run) -> None:
+        self._compiled, self._solve, self._run = compiled, solve, run
         self._use(Tangents.first(compiled))
         self._rounds = self._iterations = 0
         self._bound = -math.inf
@@ -77,7 +70,7 @@ class _Search:
             negligible = min(self._run.gap, TOLERANCE) / 100
             negligible /= 10 ** max(0, self._rounds - _USUAL_ROUNDS)
             finer = [own.around(x, compiled, negligible) for own in self._tangents]
-            check = _Check(compiled, self._tangents, x, y)
+            check = _Check(compiled, self._tangents, x, y, self._run.holders(compiled))
             if not check.found.primal_fault and (
                 self._plan is None or check.found.objective < self._plan.objective
             ):
@@ -87,8 +80,8 @@ class _Search:
             if (fault := check.fault(self._bound, self._run.gap)) is None:
                 self._plan, waste = check.without_waste(self._bound, self._run.gap)
                 return self._end(last, "failed", waste) if waste else self._end(last, "optimal")
-            counted = 0 if last.method == "ef" else self._iterations
-            if stop := self._run.reason_to_stop(self._ranks, counted):
+            # The iterations of a general solver are not those that the limit counts.
+            if stop := self._run.allreduce_stop(self._iterations * last.is_iterative):
                 return self._end(last, "limit", stop)
             if self._rounds >= _MOST_ROUNDS:
                 return self._end(last, "failed", f"With the true functions, {fault}.")
@@ -109,7 +102,6 @@ class _Search:
         if run.max_iterations is not None:
             inner.max_iterations = max(run.max_iterations - done, 1)
         outcome = self._solve(self.relaxation, inner)
-        run.stopped |= inner.stopped
         self._rounds += 1
         self._iterations += outcome.iterations
         if outcome.bound is not None:
@@ -135,8 +127,14 @@ class _Check:
     """A relaxation's answer, with each value raised to its function where it fell short."""
 
     def __init__(
-        self, compiled: Compiled, tangents: Sequence[Tangents], x: np.ndarray, y: np.ndarray | None
+        self,
+        compiled: Compiled,
+        tangents: Sequence[Tangents],
+        x: np.ndarray,
+        y: np.ndarray | None,
+        ranks: RankGroup,
     ) -> None:
+        self._ranks = ranks
         self._compiled, self._tangents, self._y = compiled, tangents, y
         self._x, self._heights, self._errors = x.copy(), [], []
         classes = list(compiled.classes)
@@ -149,11 +147,11 @@ class _Check:
             self._errors.append(np.maximum(height - sign * block[own.values], 0))
             block[own.values] += sign * self._errors[-1]
             classes[own.index] = own.with_floor(classes[own.index], np.nan_to_num(height, posinf=0))
-        self._scaling = Scaling.of(compiled.with_classes(classes))
+        self._scaling = Scaling.of(compiled.with_classes(classes), ranks)
         self.found = self._audited(self._x)
 
     def _audited(self, x: np.ndarray) -> Audit:
-        return replace(audit(self._scaling, x, None, TOLERANCE), y=self._y)
+        return replace(audit(self._scaling, x, None, self._ranks, TOLERANCE), y=self._y)
 
     def fault(self, bound: float, gap: float) -> str | None:
         """Why this is not the optimum of the true program, or None if it is."""
@@ -174,8 +172,8 @@ class _Check:
             allowed = _NODE_GAP_ALLOWANCE * max(gap, TOLERANCE)
             terms = size + np.abs(price * height).sum(axis=0)
             is_far_out |= bool(np.any((price * error).sum(axis=0) > allowed * terms))
-        whole = (found.objective - bound + compiled.over_all_nodes(worth)) / size
-        if compiled.ranks.allreduce_any(is_far_out) or not whole <= gap:
+        whole = (found.objective - bound + self._ranks.allreduce_nodes(worth, compiled.top)) / size
+        if self._ranks.allreduce_any(is_far_out) or not whole <= gap:
             return f"the gap is {whole:.1e}, or more at some node"
         return None
 
@@ -194,7 +192,7 @@ class _Check:
             name = group.columns.name(own.values[0]).partition("[")[0]
             where = f'At {compiled.node_name(own.index, slot)}, "{name}"'
             largest = max(largest, (float(waste[:, slot].sum()), where))
-        amount, where = max(compiled.ranks.allgather(largest))
+        amount, where = max(self._ranks.allgather(largest))
         if not amount:
             return self.found, None
         found = self._audited(x)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -76,6 +76,10 @@ class RankGroup:
         """The sum over the ranks, entry by entry."""
         self.barrier()
         return self._reduced(np.array(values, dtype=float, order="C"), "SUM")
+
+    def allreduce_nodes(self, by_class: Sequence[float], top: int) -> float:
+        """The sum of a figure for each class, with the ``top`` ones, which all have, counted once."""
+        return float(sum(by_class[:top]) + self.allreduce_sum([sum(by_class[top:])])[0])
 
     def allreduce_max(self, values: Any) -> np.ndarray:
         """The largest over the ranks, entry by entry."""

@@ -78,12 +78,12 @@ class Terms:
                 constraint._write(form, name)
         return form.finished()
 
-    def require_fit(self, method: str) -> None:
+    def require_fit(self, method: str, accepts: frozenset[str]) -> None:
         """Refuse a method that the mathematics rules out."""
-        if method == "tree" and any(isinstance(one, Chance) for one in self.constraints):
+        if "integers" not in accepts and any(isinstance(one, Chance) for one in self.constraints):
             raise InputError(
-                'a chance constraint needs binary variables, which method "tree" does not take; '
-                'use method "ef", or an integrated chance constraint, which is convex'
+                f'a chance constraint needs binary variables, which method "{method}" does not '
+                'take; use method "ef", or an integrated chance constraint, which is convex'
             )
 
     def notes(self, result: Result) -> list[str]:

@@ -26,7 +26,7 @@ def model_objection(model: TreeModel, share_tree: bool | None, terms: Terms | No
 
 def tree_objection(recipe: Recipe | None, options: Mapping[str, Any], comm: Any) -> str | None:
     """Why a tree cannot be shared out for these arguments of ``Program.solve``; None if it can."""
-    from stochalm.methods.extensive import BACK_ENDS
+    from stochalm.backends import BACK_ENDS
 
     if recipe is None:
         return "it is read from a table"

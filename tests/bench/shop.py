@@ -45,7 +45,7 @@ def shop(tree, fault, most=100):
         real = _method._attempt
         _method._attempt = lambda scaling, back_end, *rest, **more: (
             Checked("failed", "ef", "piqp", bound=-100.0)
-            if back_end == "piqp"
+            if back_end.name == "piqp"
             else real(scaling, back_end, *rest, **more)
         )
 

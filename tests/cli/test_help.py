@@ -8,11 +8,11 @@ import sys
 import pytest
 import typer
 
+from stochalm.backends import BACK_ENDS
 from stochalm.cli._app import app
 from stochalm.cli._options import parsed_branching, parsed_settings
 from stochalm.formats import read_study
-from stochalm.methods._driver import METHODS
-from stochalm.methods.extensive._method import BACK_ENDS
+from stochalm.methods import METHODS
 from stochalm.studies._bundled import command_for
 from tests.cli.running import stochalm_here
 from tests.support import REPOSITORY

@@ -10,6 +10,7 @@ import pytest
 from stochalm import InputError, Result, result as result_module, trees, write_tree
 from stochalm.formats import read_recipe, read_study, write_mps
 from stochalm.methods._checkpoint import Checkpoint, Snapshot
+from stochalm.parallel import ALONE
 from stochalm.result import Solution, solution_of
 from stochalm.studies import _input
 from stochalm.trees import part_of
@@ -31,10 +32,10 @@ def _world():
 
 def with_the_plan_of(other, result, folder):
     """The result with another's values, node by node. It fails if their programs differ."""
-    Checkpoint(folder, solution_of(other).compiled, "tree").save(
+    Checkpoint(folder, solution_of(other).compiled, "tree", ALONE).save(
         Snapshot(solution_of(other).x, solution_of(other).outcome.y)
     )
-    plan = Checkpoint(folder, solution_of(result).compiled, "tree").load()
+    plan = Checkpoint(folder, solution_of(result).compiled, "tree", ALONE).load()
     outcome = replace(solution_of(other).outcome, x=plan.x, y=plan.y)
     return Result(Solution(solution_of(result).compiled, outcome, {}))
 

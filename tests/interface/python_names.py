@@ -14,6 +14,7 @@ from pathlib import Path
 import pydantic
 
 import stochalm
+from stochalm import methods
 from stochalm.analysis.rolling._contest import Contest
 from stochalm.base import _limits
 from stochalm.formats.data import _members
@@ -28,7 +29,8 @@ from tests.interface.entries import REQUIRED
 
 _PROTOCOLS = ("call", "contains", "getitem", "iter", "len", "add", "sub", "mul", "rmul")
 _LONGEST_DEFAULT = 60
-_MADE_BY_THE_LIBRARY = (stochalm.Node,)  # so that their arguments are private
+# Their arguments are private.
+_MADE_BY_THE_LIBRARY = (stochalm.Node, methods.ExtensiveForm, methods.Problem, methods.Run)
 
 
 @cache
@@ -106,9 +108,13 @@ def _class(name, cls):
         pass
     elif inspect.isfunction(made := cls.__new__ if issubclass(cls, tuple) else cls.__init__):
         yield from _arguments(name, made, skip=1)
+    # A class may have members for the package's own use. It then lists the public ones.
+    listed = getattr(cls, "_PUBLIC", None)
     for own in reversed(cls.__mro__):
         if own.__module__.startswith("stochalm"):
-            yield from _members_of(name, own)
+            for entry, facts in _members_of(name, own):
+                if listed is None or entry[len(name) + 1 :].partition("(")[0] in listed:
+                    yield entry, facts
 
 
 def _is_named(base):

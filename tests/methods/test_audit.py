@@ -6,7 +6,8 @@ import pyomo.environ as pyo
 import pytest
 
 from stochalm import Program
-from stochalm.backends import _highs, _piqp
+from stochalm.backends._highs import Highs
+from stochalm.backends._piqp import Piqp
 from stochalm.methods.extensive import _attempt
 from stochalm.methods.interior import _method
 from tests.examples import fan
@@ -22,8 +23,8 @@ def _program():
     return Program(fan("floor", [1.0, 2.0], [1 - 1e-7, 1e-7]), rule)
 
 
-def _spoil(monkeypatch, module, x=(1, 1), y=(1, 1)):
-    honest = module.solve
+def _spoil(monkeypatch, backend, x=(1, 1), y=(1, 1)):
+    honest = backend.solve_loaded
 
     def lying(*arguments, **options):
         answer = honest(*arguments, **options)
@@ -31,7 +32,7 @@ def _spoil(monkeypatch, module, x=(1, 1), y=(1, 1)):
             return answer
         return replace(answer, x=answer.x * x, y=answer.y * y)
 
-    monkeypatch.setattr(module, "solve", lying)
+    monkeypatch.setattr(backend, "solve_loaded", lying)
     monkeypatch.setattr(_attempt, "_MOST_CORRECTIONS", 0)
 
 
@@ -46,7 +47,7 @@ def _spoil(monkeypatch, module, x=(1, 1), y=(1, 1)):
     ],
 )
 def test_a_wrong_answer_is_found_and_the_fallback_reported(monkeypatch, spoilt, finding):
-    _spoil(monkeypatch, _piqp, **spoilt)
+    _spoil(monkeypatch, Piqp, **spoilt)
     result = _program().solve("ef", solver="piqp")
     assert finding in result.notes[0]
     assert result.notes[1] == "Fell back to highs-simplex."
@@ -55,8 +56,8 @@ def test_a_wrong_answer_is_found_and_the_fallback_reported(monkeypatch, spoilt, 
 
 
 def test_when_every_solver_is_wrong_the_status_is_failed(monkeypatch):
-    for module in (_piqp, _highs):
-        _spoil(monkeypatch, module, x=(1.01, 1))
+    for backend in (Piqp, Highs):
+        _spoil(monkeypatch, backend, x=(1.01, 1))
     rescued = _program().solve("ef")
     assert (rescued.status, rescued.method) == ("optimal", "tree")
     assert rescued.notes[-1] == "Fell back to the tree method."

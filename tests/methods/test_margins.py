@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 from stochalm import Program
-from stochalm.backends import _highs
+from stochalm.backends._highs import Highs
 from tests.examples import fan, farmer
 from tests.random_programs import random_program
 
@@ -130,14 +130,14 @@ def test_tiny_probabilities(method, quadratic):
 
 @pytest.mark.parametrize("claim", ["infeasible", "unbounded"])
 def test_a_claim_with_a_false_certificate_is_not_believed(monkeypatch, claim):
-    honest = _highs.solve
+    honest = Highs.solve_loaded
 
-    def lying(form, *arguments, **options):
-        size = form.matrix.shape[claim == "unbounded"]
-        answer = honest(form, *arguments, **options)
+    def lying(highs, *arguments):
+        size = highs.form.matrix.shape[claim == "unbounded"]
+        answer = honest(highs, *arguments)
         return replace(answer, solver_status=claim, claim=claim, y=None, ray=np.ones(size))
 
-    monkeypatch.setattr(_highs, "solve", lying)
+    monkeypatch.setattr(Highs, "solve_loaded", lying)
     result = farmer().solve("ef")
     assert (result.status, result.solver) == ("optimal", "piqp")
     assert "no proof" in result.notes[0]

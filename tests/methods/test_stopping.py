@@ -1,25 +1,16 @@
 """Limits and interrupts hold in every phase of a solve, and solves do not disturb each other."""
 
 import logging
-import os
 import signal
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
-import psutil
 import pyomo.environ as pyo
 import pytest
 
 from stochalm import InputError, Program, Tree
-from stochalm.algebra.form._extensive import ExtensiveForm
-from stochalm.backends import _isolation
-from stochalm.backends._answer import Answer
-from stochalm.methods._outcome import Run
 from stochalm.methods.interior import _method
-from stochalm.program import problem_of
-from tests.examples import FARMER_PROFIT, farmer
+from tests.examples import farmer
 from tests.methods.extensive.test_big_m import shop
 
 
@@ -46,48 +37,6 @@ def test_the_time_limit_holds_while_the_tree_method_plans(wide, monkeypatch):
     monkeypatch.setattr(_method, "sweeping", None)  # which comes after the plan
     result = wide.solve("tree", time_limit=0.1)
     assert (result.status, result.notes) == ("limit", ("The time limit of 0.1 s was reached.",))
-
-
-def _deaf(form, request, report):
-    report(7, 2.0, 1.0, np.array([float(os.getpid())]))
-    time.sleep(1000)
-
-
-def _crashing(form, request, report):
-    os.kill(os.getpid(), signal.SIGKILL)
-
-
-def _naming_its_process(form, request, report):
-    return Answer(str(os.getpid()))
-
-
-@pytest.fixture
-def isolated(monkeypatch):
-    for name in ("_LARGE", "_LARGE_UNDER_A_LIMIT", "_LARGE_WITH_INTEGERS"):
-        monkeypatch.setattr(_isolation, name, 0)
-    return ExtensiveForm.of(problem_of(farmer()).compiled)
-
-
-@pytest.mark.parametrize("cause", ["time", "callback"])
-def test_a_solver_that_does_not_stop_is_ended_and_its_plan_kept(isolated, cause):
-    process = int(
-        _isolation.stoppable(_naming_its_process, isolated, Run(1e-6), print).solver_status
-    )
-    request = Run(1e-6, 0.5 if cause == "time" else np.inf)
-
-    def report(*_):
-        request.stopped = cause == "callback"
-
-    answer = _isolation.stoppable(_deaf, isolated, request, report)
-    assert (answer.x.tolist(), answer.bound) == ([process], 1.0)
-    assert not psutil.pid_exists(process)
-
-
-def test_a_solver_that_crashes_leaves_its_caller_standing(isolated):
-    assert "status -9" in _isolation.stoppable(_crashing, isolated, Run(1e-6), print).solver_status
-    program, optimum = shop(0, 1e6, False)
-    assert program.solve().objective == pytest.approx(optimum, rel=1e-6)
-    assert farmer().solve(solver="piqp").objective == pytest.approx(FARMER_PROFIT)
 
 
 def test_ctrl_c_passes_through_highs():

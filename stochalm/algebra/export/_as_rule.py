@@ -26,13 +26,14 @@ class CompiledRule:
     in a last block within it.
     """
 
-    def __init__(self, compiled: Compiled, rule: Rule | None = None) -> None:
-        self._compiled, self._rule = compiled, rule
+    def __init__(self, compiled: Compiled, rule: Rule | None = None, seconds: float = 0.0) -> None:
+        self.compiled, self._rule = compiled, rule
+        self.seconds = seconds  # that the compiled form took to build
 
     @cached_property
     def _class_of(self) -> np.ndarray:
-        class_of = np.zeros(len(self._compiled.tree), dtype=int)
-        for index, group in enumerate(self._compiled.classes):
+        class_of = np.zeros(len(self.compiled.tree), dtype=int)
+        for index, group in enumerate(self.compiled.classes):
             class_of[group.nodes] = index
         return class_of
 
@@ -50,10 +51,10 @@ class CompiledRule:
         m.add_component(_ADDED, pyo.Block())
         above = None if parent is None else parent.component(_ADDED)
         compiled_term = self._fill(m.component(_ADDED), node, above, variables, rows)
-        return term if self._compiled.nonlinear else compiled_term
+        return term if self.compiled.nonlinear else compiled_term
 
     def _fill(self, m: Any, node: Node, parent: Any, given: list[Any], first_row: int) -> Any:
-        compiled, position = self._compiled, reader_of(node).position
+        compiled, position = self.compiled, reader_of(node).position
         group = compiled.classes[self._class_of[position]]
         slot = int(np.searchsorted(group.nodes, position))
 

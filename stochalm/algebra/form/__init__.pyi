@@ -29,6 +29,7 @@ from ._curve import (
 from ._draft import Draft as Draft, Linear as Linear, drafts_of as drafts_of, split as split
 from ._extensive import (
     ExtensiveForm as ExtensiveForm,
+    objective_factor as objective_factor,
     row_weights as row_weights,
     stacked as stacked,
 )
@@ -36,6 +37,11 @@ from ._footprint import (
     built_alone_bytes as built_alone_bytes,
     extensive_bytes as extensive_bytes,
     pyomo_bytes as pyomo_bytes,
+)
+from ._implied_bounds import (
+    SAFETY as SAFETY,
+    implied_bounds as implied_bounds,
+    most_of_rest as most_of_rest,
 )
 from ._parts import (
     Part as Part,

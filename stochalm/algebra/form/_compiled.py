@@ -18,7 +18,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochalm.base import quoted
-from stochalm.parallel import ALONE, RankGroup
 from stochalm.trees import Tree
 
 if TYPE_CHECKING:
@@ -301,9 +300,8 @@ class Compiled:
     sign: float = 1.0  # the user's objective is this times the minimised one
     nonlinear: str | None = None  # a part of the rule that this form leaves out
     notes: tuple[str, ...] = ()
-    # Of one rank's share: how many classes every rank has, and the ranks that have the others.
+    # Of one rank's share: how many classes every rank has. It is 0 for a whole program.
     top: int = 0
-    ranks: RankGroup = ALONE
 
     @cached_property
     def column_starts(self) -> np.ndarray:
@@ -340,12 +338,6 @@ class Compiled:
         """Whether any row is a convex function, which no method takes without tangents."""
         return any(group.convex_rows for group in self.classes)
 
-    def over_all_nodes(self, by_class: Sequence[float]) -> float:
-        """The sum of a figure for each class, over all ranks and with the top counted once."""
-        return float(
-            sum(by_class[: self.top]) + self.ranks.allreduce_sum([sum(by_class[self.top :])])[0]
-        )
-
     def with_classes(self, classes: Sequence[NodeClass]) -> Compiled:
         """A related program on the same tree."""
         return replace(self, classes=tuple(classes))
@@ -355,6 +347,16 @@ class Compiled:
         return self.with_classes(
             [replace(group, integer=np.zeros_like(group.integer)) for group in self.classes]
         )
+
+    def fixed_at(self, x: np.ndarray) -> Compiled:
+        """The program with every variable fixed at its value."""
+        grown = [own.with_random(self.column_block(x, k)) for k, own in enumerate(self.classes)]
+        return self.with_classes([replace(own, lower=at, upper=at) for own, at in grown])
+
+    @property
+    def stage_sizes(self) -> list[int]:
+        """The number of the tree's nodes at each stage."""
+        return np.bincount(self.tree.stage).tolist()
 
     def column_block(self, vector: np.ndarray, index: int) -> np.ndarray:
         """A view of one class's part of a vector over columns: a row a variable."""

@@ -36,7 +36,7 @@ def require_convex(compiled: Compiled, each_node: bool) -> None:
             return
         raise InputError(
             f"the term of {compiled.node_name(index, slot)} is convex only together with those of "
-            'other nodes, which "ph" would separate; use method "tree" or "ef"'
+            'other nodes, which this method would separate; use method "tree" or "ef"'
         )
     group = compiled.classes[index]
     used, (matrix,) = _matrices(group, slice(slot, slot + 1))

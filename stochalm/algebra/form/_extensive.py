@@ -11,10 +11,16 @@ from scipy import sparse
 
 from stochalm.algebra.form._compiled import Coefficients, Compiled, NodeClass
 
+_LARGEST_OBJECTIVE_FACTOR = 1e7
+
 
 @dataclass(frozen=True)
 class ExtensiveForm:
     """Minimise ``offset + cost.x + x.hessian.x / 2`` within bounds on ``x`` and ``matrix x``."""
+
+    _PUBLIC = (
+        "offset", "cost", "hessian", "matrix", "row_lower", "row_upper", "lower", "upper", "integer",
+    )  # fmt: skip
 
     offset: float
     cost: np.ndarray
@@ -49,6 +55,19 @@ class ExtensiveForm:
             np.concatenate([np.repeat(group.integer, group.size) for group in compiled.classes]),
         )
 
+    @classmethod
+    def linear(
+        cls, cost: np.ndarray, matrix: Any, *limits: Any, integer: Any = False
+    ) -> ExtensiveForm:
+        """The form with these lower and upper limits on its rows, and then on its columns."""
+        height, width = matrix.shape
+        sides = zip(limits, (height, height, width, width), strict=True)
+        row_lower, row_upper, lower, upper = (np.full(size, side, float) for side, size in sides)
+        flat, whole = sparse.csc_array((width, width)), np.full(width, integer)
+        return cls(
+            0.0, cost, flat, sparse.csc_array(matrix), row_lower, row_upper, lower, upper, whole
+        )
+
     def rescaled(self, column: np.ndarray, row: np.ndarray, cost: float) -> ExtensiveForm:
         """The form in ``x / column``, with its rows and its objective multiplied by factors."""
         units = sparse.diags_array(column)
@@ -63,6 +82,12 @@ class ExtensiveForm:
             lower=self.lower / column,
             upper=self.upper / column,
         )
+
+
+def objective_factor(compiled: Compiled) -> float:
+    """What brings the costs of unlikely nodes up to where a solver's tolerances see them."""
+    least = min(float(group.weight.min()) for group in compiled.classes)
+    return float(2 ** np.rint(np.log2(min(1 / least, _LARGEST_OBJECTIVE_FACTOR))))
 
 
 def stacked(compiled: Compiled, pick: Callable[[NodeClass], Coefficients]) -> np.ndarray:

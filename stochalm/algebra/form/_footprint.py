@@ -8,7 +8,7 @@ from stochalm.algebra.form._compiled import Compiled
 _PYOMO = (2000, 300, 400, 400)
 _BACK_ENDS = {
     "highs-simplex": (0, 850, 850, 50),
-    "highs-mip": (0, 850, 850, 50),
+    "highs": (0, 850, 850, 50),
     "highs-ipx": (0, 500, 500, 150),
     "highs-hipo": (0, 700, 700, 250),
     "piqp": (0, 400, 400, 150),
@@ -22,7 +22,7 @@ def pyomo_bytes(compiled: Compiled) -> float:
 
 def extensive_bytes(compiled: Compiled, back_end: str) -> float:
     """Of the extensive form and a solver's work on it. Heavy fill-in or branching takes more."""
-    return float(_counts(compiled) @ _BACK_ENDS[back_end])
+    return float(_counts(compiled) @ _BACK_ENDS.get(back_end, _BACK_ENDS["highs-hipo"]))
 
 
 def built_alone_bytes(coefficients: int, is_leaf: bool) -> float:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochalm.algebra.form._compiled import Coefficients, Compiled, NodeClass
+from stochalm.parallel import ALONE, RankGroup
 from stochalm.trees import whole_positions
 
 _EVEN_ENOUGH = 1.03
@@ -147,14 +148,14 @@ def joined_classes(parts: Sequence[Sequence[NodeClass]], top: int) -> list[NodeC
     return classes
 
 
-def fingerprint(compiled: Compiled) -> np.ndarray:
+def fingerprint(compiled: Compiled, ranks: RankGroup = ALONE) -> np.ndarray:
     """Sums that tell programs apart, however their nodes are grouped into classes and parts.
 
     Checkpoints store them, so they are part of that format.
     """
     sums = np.zeros((2, 8))
     for index, group in enumerate(compiled.classes):
-        if index < compiled.top and compiled.ranks.rank:
+        if index < compiled.top and ranks.rank:
             continue
         by_node = group.weight * (2 + np.sin(whole_positions(compiled.tree, group.nodes)))
         pool = np.nan_to_num(group.pool, posinf=0, neginf=0)
@@ -168,7 +169,7 @@ def fingerprint(compiled: Compiled) -> np.ndarray:
             terms = np.nan_to_num(values.scale, posinf=0, neginf=0) * means[values.source]
             terms *= 2 + np.cos(np.arange(len(values)) if where is None else where)
             sums[:, place] += terms.sum(), np.abs(terms).sum()
-    return compiled.ranks.allreduce_sum(sums)
+    return ranks.allreduce_sum(sums)
 
 
 def same_fingerprint(one: np.ndarray, other: np.ndarray) -> bool:

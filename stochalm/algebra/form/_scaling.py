@@ -14,6 +14,7 @@ import numpy as np
 
 from stochalm.algebra.form._compiled import Coefficients, Compiled, Entries, NodeClass
 from stochalm.algebra.form._parts import joined_classes, with_nodes
+from stochalm.parallel import ALONE, RankGroup
 
 _SWEEPS = 100
 _SAMPLE = 300  # nodes of a class
@@ -30,9 +31,12 @@ class Scaling:
     cost: float
 
     @classmethod
-    def of(cls, compiled: Compiled) -> Scaling:
-        """Scale by least squares on logarithms (Curtis and Reid), with one node for each class."""
-        parts = compiled.ranks.allgather([_thinned(group) for group in compiled.classes])
+    def of(cls, compiled: Compiled, ranks: RankGroup = ALONE) -> Scaling:
+        """Scale by least squares on logarithms (Curtis and Reid), with one node for each class.
+
+        For a part of a program, all the ``ranks`` that hold the parts must ask.
+        """
+        parts = ranks.allgather([_thinned(group) for group in compiled.classes])
         sample = replace(compiled, classes=tuple(joined_classes(parts, compiled.top)))
         classes = sample.classes
         column_start = np.cumsum([0] + [group.width for group in classes])
@@ -47,7 +51,7 @@ class Scaling:
         column, row, cost = _Sketch(classes, places, row_start, integer).factors()
 
         top, rows = compiled.top, np.split(row, row_start[1:-1])
-        skipped = sum(len(part) - top for part in parts[: compiled.ranks.rank])
+        skipped = sum(len(part) - top for part in parts[: ranks.rank])
         own = [index + skipped * (index >= top) for index in range(len(compiled.classes))]
         return cls(compiled, [column[places[k]] for k in own], [rows[k] for k in own], cost)
 

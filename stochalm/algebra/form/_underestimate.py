@@ -17,7 +17,7 @@ import numpy as np
 from stochalm.algebra.form._compiled import Compiled
 from stochalm.algebra.form._convexity import least_eigenvalues, precision
 from stochalm.algebra.form._extensive import ExtensiveForm
-from stochalm.trees import part_of
+from stochalm.algebra.form._implied_bounds import implied_bounds
 
 _MOST_ROUNDING = 1e-4  # of an eigenvalue, once the diagonal is scaled to 1
 _PASSES_FOR_EACH_STAGE = 3
@@ -36,9 +36,10 @@ class Underestimate:
     def of(cls, compiled: Compiled) -> Underestimate | None:
         """None if a term is far from convex, or has a variable that is not seen to be bounded."""
         least = [least_eigenvalues(group) for group in compiled.classes]
-        if part_of(compiled.tree) or min(map(np.min, least)) < -_MOST_ROUNDING:
+        if compiled.top or min(map(np.min, least)) < -_MOST_ROUNDING:
             return None
-        lower, upper = _implied_bounds(compiled)
+        passes = _PASSES_FOR_EACH_STAGE * compiled.tree.stages
+        lower, upper = implied_bounds(ExtensiveForm.of(compiled), passes)
         factor, classes = np.zeros(compiled.columns), list(compiled.classes)
         for index, group in enumerate(compiled.classes):
             if not least[index].any():
@@ -69,25 +70,3 @@ class Underestimate:
     def shortfall(self, x: np.ndarray) -> float:
         """How far the true objective is above this one at a plan."""
         return float(self.factor @ ((x - self.lower) * (self.upper - x)))
-
-
-def _implied_bounds(compiled: Compiled) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds that follow from single rows, such as w <= 1 where weights from 0 up sum to 1."""
-    form = ExtensiveForm.of(compiled)
-    matrix, lower, upper = form.matrix.tocoo(), form.lower.copy(), form.upper.copy()
-    row, column = matrix.row, matrix.col
-    for _ in range(_PASSES_FOR_EACH_STAGE * compiled.tree.stages):
-        unbounded = np.isinf([lower, upper]).sum()
-        for value, limit in ((matrix.data, form.row_upper), (-matrix.data, -form.row_lower)):
-            least = value * np.where(value > 0, lower[column], upper[column])
-            is_free = np.isinf(least)
-            least[is_free] = 0.0
-            others = np.bincount(row, least)[row] - least
-            others -= precision(1) * np.bincount(row, np.abs(least))[row]
-            others[np.bincount(row, is_free)[row] > is_free] = -np.inf
-            bound = (limit[row] - others) / value
-            np.minimum.at(upper, column[value > 0], bound[value > 0])
-            np.maximum.at(lower, column[value < 0], bound[value < 0])
-        if np.isinf([lower, upper]).sum() == unbounded:
-            break
-    return lower, upper

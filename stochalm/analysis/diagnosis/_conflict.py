@@ -13,15 +13,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stochalm.algebra.form import Compiled, ExtensiveForm, Part, Scaling, stacked
 from stochalm.analysis import continuous_from
-from stochalm.backends import Answer, solve
-from stochalm.methods import GAP, Run, elastic, final_relaxation, first_crossed, solve_repeatedly
+from stochalm.backends import Answer, Limits, backend_named
+from stochalm.methods import GAP, Run, elastic, final_relaxation, first_crossed, solve_related
 
 MOST_COLUMNS_AT_ONCE = 5_000
 _SECONDS_FOR_A_TRY = 2.0  # branch and bound need not end once an integer has lost its bounds
@@ -92,7 +92,7 @@ def _blame(compiled: Compiled, run: Run) -> tuple[np.ndarray, np.ndarray]:
         return missed, price
     scaled = Scaling.of(compiled).scaled()
     eased = elastic(scaled)
-    nearest = solve_repeatedly(eased, None, run.inner(GAP))
+    nearest = solve_related(eased, run.inner(GAP))
     if nearest.x is not None and nearest.y is not None:
         for index, group in enumerate(scaled.classes):
             missed[group.nodes] = eased.column_block(nearest.x, index)[group.width :].sum(axis=0)
@@ -109,21 +109,13 @@ def paths_to(compiled: Compiled, nodes: np.ndarray) -> Compiled:
     return Part.of(compiled, [left_out[group.nodes] for group in compiled.classes], 0).compiled
 
 
-def linear_program(cost: np.ndarray, matrix: Any, *limits: Any, integer: Any = False) -> Any:
-    """The form with these lower and upper limits on its rows, and then on its columns."""
-    height, width = matrix.shape
-    sides = zip(limits, (height, height, width, width), strict=True)
-    row_lower, row_upper, lower, upper = (np.full(size, side, float) for side, size in sides)
-    no_curvature, whole = sparse.csc_array((width, width)), np.full(width, integer)
-    return ExtensiveForm(
-        0.0, cost, no_curvature, sparse.csc_array(matrix), row_lower, row_upper, lower, upper, whole
-    )
-
-
 def by_highs(form: ExtensiveForm, run: Run) -> Answer:
     """What HiGHS's simplex, or its branch and bound, says."""
-    algorithm = "mip" if form.integer.any() else "simplex"
-    return solve(form, run, lambda *_: None, algorithm)
+    highs = backend_named("highs")
+    highs.load(form)
+    return highs.solve(
+        Limits(run.gap, run.seconds_left, run.threads, is_cancelled=run.is_cancelled)
+    )
 
 
 class _System:
@@ -146,7 +138,7 @@ class _System:
             return None
         matrix = sparse.vstack([self.matrix.T, sparse.csr_array(self.sides[None])])
         right = np.append(np.zeros(self.matrix.shape[1]), 1)
-        form = linear_program(np.ones(len(self.sides)), matrix, right, right, 0, np.inf)
+        form = ExtensiveForm.linear(np.ones(len(self.sides)), matrix, right, right, 0, np.inf)
         answer = by_highs(form, run)
         if answer.solver_status != "optimal" or answer.x is None:
             return None
@@ -165,7 +157,7 @@ class _System:
             return Answer("optimal") if is_met else Answer("infeasible", claim="infeasible")
         limits = self.sides[members], np.inf, -np.inf, np.inf
         whole = self._integer[used]
-        form = linear_program(np.zeros(len(used)), matrix[:, used], *limits, integer=whole)
+        form = ExtensiveForm.linear(np.zeros(len(used)), matrix[:, used], *limits, integer=whole)
         return by_highs(form, run)
 
     def filtered(self, members: np.ndarray, run: Run) -> tuple[np.ndarray, bool]:

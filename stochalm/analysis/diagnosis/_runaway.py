@@ -13,16 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochalm.algebra.form import Coefficients, Compiled, ExtensiveForm, Scaling
+from stochalm.algebra.form import Coefficients, Compiled, ExtensiveForm, Scaling, objective_factor
 from stochalm.analysis import continuous_from
-from stochalm.analysis.diagnosis._conflict import (
-    MOST_COLUMNS_AT_ONCE,
-    by_highs,
-    linear_program,
-    paths_to,
-)
-from stochalm.methods import CLEAR_DESCENT, GAP, Run, directions, solve_repeatedly
-from stochalm.methods.extensive import objective_factor
+from stochalm.analysis.diagnosis._conflict import MOST_COLUMNS_AT_ONCE, by_highs, paths_to
+from stochalm.methods import CLEAR_DESCENT, GAP, Run, directions, solve_related
 
 _STILL = 1e-9  # of the largest move, in scaled units
 
@@ -77,7 +71,7 @@ def _gaining_node(compiled: Compiled, run: Run) -> int:
     cost = ExtensiveForm.of(scaled).cost
     for stage in range(tree.stages - 1, 0, -1):
         box = _directions_from(scaled, stage)
-        steepest = solve_repeatedly(box, None, run.inner(GAP))
+        steepest = solve_related(box, run.inner(GAP))
         if steepest.x is not None and (steepest.objective or 0.0) < -CLEAR_DESCENT:
             top = tree.path_max(np.where(tree.stage == stage, np.arange(len(tree)), 0)).astype(int)
             return int(np.argmin(np.bincount(top[node_of], cost * steepest.x)))
@@ -94,7 +88,7 @@ def _least_direction(box: Compiled, run: Run) -> np.ndarray | None:
     rows = sparse.vstack([form.matrix, sparse.csr_array(form.cost[None])], format="csc")
     limits = np.append(form.row_lower, -np.inf), np.append(form.row_upper, -1.0), 0, np.inf
     matrix = rows[:, moving] @ sparse.diags_array(sign)
-    answer = by_highs(linear_program(factor * weight[moving], matrix, *limits), run)
+    answer = by_highs(ExtensiveForm.linear(factor * weight[moving], matrix, *limits), run)
     if answer.solver_status != "optimal" or answer.x is None:
         return None
     return np.bincount(moving, sign * answer.x, box.columns)

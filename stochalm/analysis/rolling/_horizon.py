@@ -107,7 +107,7 @@ class Test:
         """Every rank solves the recipe's tree for itself, as one process would."""
         solves, futures = Solves(options, comm), self._futures
         # The order of sums follows the threads, whose number would follow the ranks.
-        solves.options["threads"] = solves.options["threads"] or 1
+        solves.limits["threads"] = solves.limits["threads"] or 1
         with solves.ranks.together():
             program = program_on(model, self._recipe.generate())
             holdings = self.holdings_of(program)

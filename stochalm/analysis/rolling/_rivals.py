@@ -187,12 +187,9 @@ def _moments(
 
 
 def _efficient(mean: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    import piqp
+    from stochalm.backends import solve_quadratic
 
-    solver, size = piqp.DenseSolver(), len(mean)
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
-    budget = np.ones((1, size), order="F"), np.ones(1)
-    solver.setup(np.asfortranarray(curvature), -mean, *budget, x_l=np.zeros(size))
-    if (status := solver.solve()) != piqp.PIQP_SOLVED:
-        raise StochalmError(f"PIQP found no mean-variance portfolio: {status}")
-    return weights_of(np.maximum(solver.result.x, 0))
+    x = solve_quadratic(curvature, -mean, np.ones((1, len(mean))), np.ones(1), 1e-11)
+    if x is None:
+        raise StochalmError("PIQP found no mean-variance portfolio")
+    return weights_of(np.maximum(x, 0))

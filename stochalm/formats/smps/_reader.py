@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 from time import perf_counter
 
+from stochalm.algebra.export import CompiledRule
 from stochalm.base import quoted
 from stochalm.errors import InputError
 from stochalm.formats.smps._assembly import compiled_form
@@ -56,7 +57,8 @@ def read_smps(
     compiled = compiled_form(randomness.elements, stages, notes)
     for note in notes:
         _logger.warning("%s", note)
-    return Program._from_compiled(compiled, perf_counter() - started)
+    rule = CompiledRule(compiled, seconds=perf_counter() - started)
+    return Program(compiled.tree, rule, "min" if compiled.sign > 0 else "max")
 
 
 def _whole_number(what: str, value: object, least: int) -> int:

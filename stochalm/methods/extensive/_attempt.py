@@ -1,32 +1,26 @@
 """One back end's try at an extensive form, and the check of what it says."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from stochalm.algebra.form import Compiled, ExtensiveForm, Scaling, row_weights
-from stochalm.backends import Answer, stoppable
+from stochalm.algebra.form import ExtensiveForm, Scaling, objective_factor, row_weights
+from stochalm.backends import Answer, Backend, Isolated, Limits
 from stochalm.methods import Audit, Checked, Run, audit, proves_infeasible, proves_unbounded
 from stochalm.methods.extensive import _precision
 
-_LARGEST_OBJECTIVE_FACTOR = 1e7
 _DUST = (1e-10, 1e-8, 1e-7)  # in scaled units
 _MOST_CORRECTIONS = 6
-
-
-def objective_factor(compiled: Compiled) -> float:
-    """What brings the costs of unlikely nodes up to where a solver's tolerances see them."""
-    least = min(float(group.weight.min()) for group in compiled.classes)
-    return float(2 ** np.rint(np.log2(min(1 / least, _LARGEST_OBJECTIVE_FACTOR))))
 
 
 class Attempt:
     """``form`` is in scaled units, and its objective is the program's times ``unit``."""
 
-    def __init__(self, scaling: Scaling, back_end: str, run: Run) -> None:
-        self.scaling, self._back_end, self._run = scaling, back_end, run
+    def __init__(self, scaling: Scaling, backend: Backend, run: Run) -> None:
+        self.scaling, self.backend, self._run = scaling, Isolated(backend), run
+        is_mip = backend.name == "highs" and scaling.compiled.is_integer
+        self.name = "highs-mip" if is_mip else backend.name
         self._factor = objective_factor(scaling.compiled)
         self.form = ExtensiveForm.of(scaling.scaled(), self._factor)
         self.unit, self._iterations = self._factor * scaling.cost, 0
@@ -35,30 +29,23 @@ class Attempt:
     @property
     def blank(self) -> Checked:
         """A failure, with the iterations so far."""
-        return Checked("failed", "ef", self._back_end, iterations=self._iterations)
+        return Checked("failed", "ef", self.name, iterations=self._iterations)
 
-    def solve(self, form: ExtensiveForm, is_heard: bool = False, **options: Any) -> Answer:
+    def solve(
+        self, form: ExtensiveForm, is_heard: bool = False, is_careful: bool = False
+    ) -> Answer:
         """What the back end says of the form, or of one that is made from it."""
         run = self._run
-        if not run.seconds_left:
-            return Answer("time limit reached")
-        if not form.matrix.shape[1]:
-            return Answer("no variables", np.zeros(0), np.zeros(form.matrix.shape[0]))
-        if self._back_end == "piqp":
-            from stochalm.backends._piqp import solve as by_piqp
-
-            solve: Any = by_piqp
-        else:
-            from stochalm.backends._highs import solve as by_highs
-
-            options = {"algorithm": self._back_end.removeprefix("highs-"), **options}
-            solve = partial(by_highs, **options)
 
         def report(iteration: int, objective: float, bound: float, _: Any) -> None:
-            figures = (objective / self.unit, bound / self.unit) if is_heard else (np.inf, -np.inf)
-            run.report("ef", self._iterations + iteration, *figures)
+            figures = (objective / self.unit, bound / self.unit) if is_heard else ()
+            run.report(self._iterations + iteration, *figures)
 
-        answer = stoppable(solve, form, run, report)
+        self.backend.load(form)
+        listener = report if run.callback else None
+        answer = self.backend.solve(
+            Limits(run.gap, run.seconds_left, run.threads, is_careful, listener, run.is_cancelled)
+        )
         self._iterations += answer.iterations
         return answer
 
@@ -101,11 +88,13 @@ class Attempt:
         fault = found.fault(run.gap) if found else "it gave no values"
         if fault is None:
             return replace(outcome, status="optimal")
-        if not run.seconds_left or "time limit" in answer.solver_status:
-            return replace(outcome, status="limit", notes=(run.limit_note,))
+        if not run.seconds_left or answer.claim == "limit":
+            is_ours = run.seconds_left < 1  # and not a limit among the solver's own options
+            note = run.limit_note if is_ours else f'{self.name} said "{answer.solver_status}".'
+            return replace(outcome, status="limit", notes=(note,))
         if answer.claim in ("infeasible", "unbounded"):
             fault = "it gave no proof that holds in double precision"
-        return outcome.after(f'{self._back_end} said "{answer.solver_status}", and {fault}.')
+        return outcome.after(f'{self.name} said "{answer.solver_status}", and {fault}.')
 
     def _is_ray(self, answer: Answer) -> bool:
         proves = proves_infeasible if answer.claim == "infeasible" else proves_unbounded
@@ -118,4 +107,7 @@ class Attempt:
         self._is_lost_in_rounding = bool(found and found.rounding > self._run.gap)
         if answer.claim == "unbounded" and found and found.is_feasible and self._is_ray(answer):
             return replace(self.blank, status="unbounded")
+        if found and answer.y is None and answer.claim == "optimal" and answer.bound > -np.inf:
+            note = f"{self.name} gives no duals, so the bound is its word."
+            return self.ended(answer, found.with_bound(answer.bound / self.unit)).after(note)
         return self.ended(answer, found)

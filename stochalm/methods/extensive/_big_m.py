@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stochalm.algebra.form import ExtensiveForm, Scaling
+from stochalm.algebra.form import SAFETY, ExtensiveForm, Scaling, implied_bounds, most_of_rest
 
 _PASSES = 20
 _NOISE = 1e-12  # a datum below this, both scaled and in the user's units, is a rounded 0
-_SAFETY = 1e-12  # of a sum's terms; it keeps rounding from making a bound too tight
 _MARGIN = 1.01  # a big-M stays so far above what is needed, so that no new degeneracy arises
 
 
@@ -46,16 +45,14 @@ def tightened(form: ExtensiveForm) -> ExtensiveForm:
     the most that the variables' implied bounds allow (Savelsbergh, 1994).
     """
     entries = form.matrix.tocoo()
-    lower, upper = _implied_bounds(form)
+    lower, upper = implied_bounds(form, _PASSES)
     sign = np.isfinite(form.row_upper) * 1.0 - np.isfinite(form.row_lower)
     binary = form.integer & (form.lower == 0) & (form.upper == 1)
     value = entries.data * sign[entries.row]
-    most = _most_of_rest(entries.row, value, lower[entries.col], upper[entries.col], len(sign))
+    most = most_of_rest(entries.row, value, lower[entries.col], upper[entries.col], len(sign))
     side = np.where(sign > 0, form.row_upper, -form.row_lower)[entries.row]
     with np.errstate(invalid="ignore"):
-        needed = _MARGIN * np.maximum(most - side + np.maximum(value, 0), 0) + _SAFETY * np.abs(
-            side
-        )
+        needed = _MARGIN * np.maximum(most - side + np.maximum(value, 0), 0) + SAFETY * np.abs(side)
     # One binary of each row, since the others' values enter what it needs.
     able = np.flatnonzero(binary[entries.col] & (2 * needed < np.abs(value)))
     able = able[np.argsort(-np.abs(value[able]), kind="stable")]
@@ -75,34 +72,3 @@ def tightened(form: ExtensiveForm) -> ExtensiveForm:
         form, matrix=matrix, row_lower=row_lower, row_upper=row_upper,
         lower=np.where(kept, lower, form.lower), upper=np.where(kept, upper, form.upper),
     )  # fmt: skip
-
-
-def _implied_bounds(form: ExtensiveForm) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds that every feasible plan obeys, from each row and the bounds of its other terms."""
-    entries = sparse.vstack([form.matrix, -form.matrix], format="coo")
-    side = np.append(form.row_lower, -form.row_upper)  # each row reads: terms >= side
-    row, column, value = entries.row, entries.col, entries.data
-    lower, upper = form.lower.copy(), form.upper.copy()
-    for _ in range(_PASSES):
-        most = _most_of_rest(row, value, lower[column], upper[column], len(side))
-        limit = (side[row] - _SAFETY * np.abs(side[row]) - most) / value
-        earlier = np.append(lower, upper)
-        np.maximum.at(lower, column[value > 0], limit[value > 0])
-        np.minimum.at(upper, column[value < 0], limit[value < 0])
-        if np.any(lower > upper):  # infeasible, which is for the solver to prove
-            return form.lower, form.upper
-        if np.allclose(earlier, np.append(lower, upper), rtol=1e-2):
-            break
-    return lower, upper
-
-
-def _most_of_rest(
-    row: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, rows: int
-) -> np.ndarray:
-    """For each entry, the most that the other terms of its row can come to."""
-    with np.errstate(invalid="ignore"):
-        term = np.where(value == 0, 0.0, value * np.where(value > 0, upper, lower))
-    endless = np.isinf(term)
-    term[endless] = 0
-    rest = np.bincount(row, term + _SAFETY * np.abs(term), rows)[row] - term
-    return np.where(np.bincount(row, endless, rows)[row] > endless, np.inf, rest)

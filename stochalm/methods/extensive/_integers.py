@@ -1,4 +1,4 @@
-"""Solve an integer program by HiGHS's branch and bound, so that its bound can be believed.
+"""Solve an integer program by branch and bound, so that its bound can be believed.
 
 Tolerances that are far below the amounts only add plans, and so can only lower a bound. Optima are
 cut off where the amounts sink below them, and by presolve on a program with a big-M. So the units
@@ -10,11 +10,10 @@ counts only with its integers rounded and the other variables solved for them.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from stochalm.algebra.form import ExtensiveForm, Scaling
+from stochalm.algebra.form import ExtensiveForm
 from stochalm.backends import Answer
 from stochalm.methods import Audit, Checked, Run
 from stochalm.methods.extensive import _big_m
@@ -22,23 +21,21 @@ from stochalm.methods.extensive._attempt import Attempt
 
 # HiGHS's presolve was seen to cut off optima from a spread of 1e7.
 _MOST_SPREAD_FOR_PRESOLVE = 1e4
-_TOLERANCE = 1e-9
-_CAREFUL: dict[str, Any] = {"presolve": "off", "mip_feasibility_tolerance": _TOLERANCE}
+_TOLERANCE = 1e-9  # of a careful search
 _LEAST_AMOUNT = 2.0**-7  # in the units of the careful search
 _LEAK = 1e-8  # in scaled units: what an integer that is not quite whole lets through
 
 
-def solve_integer(scaling: Scaling, run: Run) -> Checked:
+def solve_integer(attempt: Attempt, run: Run) -> Checked:
     """The best plan that was found. It is ``optimal`` if it meets a bound that no plan refutes."""
-    return _Search(scaling, run).search()
+    return _Search(attempt, run).search()
 
 
 class _Search:
-    def __init__(self, scaling: Scaling, run: Run) -> None:
-        self._scaling, self._run = scaling, run
-        self._attempt = Attempt(scaling, "highs-mip", run)
+    def __init__(self, attempt: Attempt, run: Run) -> None:
+        self._attempt, self._scaling, self._run = attempt, attempt.scaling, run
         self._plan: Audit | None = None
-        self._least = _big_m.least_amount(scaling)
+        self._least = _big_m.least_amount(self._scaling)
         self._unit = min(1.0, 2 ** np.floor(np.log2(self._least / _LEAST_AMOUNT)))
 
     def search(self) -> Checked:
@@ -52,10 +49,14 @@ class _Search:
             answer = attempt.solve(form, is_heard=True)
             self._consider(answer.x, solve_rest=has_big_m)
             outcome = self._ended(answer)
-            if outcome.status != "failed" or answer.x is None:
+            if (
+                outcome.status != "failed"
+                or answer.x is None
+                or "careful" not in attempt.backend.takes
+            ):
                 return outcome
 
-        answer = self._search(*self._in_small_units(form), **_CAREFUL)
+        answer = self._search(*self._in_small_units(form), is_careful=True)
         column, rows = self._scaling.scaled_x(np.ones(len(form.cost))), self._scaling.row_factors()
         self._search(attempt.form.rescaled(column, 1 / rows, 1.0), column)
         if spread * _TOLERANCE > 1:  # an integer that passes for 0 could switch the least amount
@@ -63,6 +64,8 @@ class _Search:
         outcome = self._ended(answer)
         if outcome.status == "optimal" and not self._run.seconds_left:
             return replace(outcome, status="limit", notes=(self._run.limit_note,))
+        if outcome.status == "optimal" and "careful" not in attempt.backend.takes:
+            return outcome.after(f"With so large a big-M, the bound is the word of {attempt.name}.")
         if outcome.status != "failed" or spread <= _MOST_SPREAD_FOR_PRESOLVE:
             return outcome
         return replace(outcome, notes=(*outcome.notes, self._blame(spread, row)))
@@ -72,8 +75,8 @@ class _Search:
         column = np.where(form.integer, 1.0, self._unit)
         return form.rescaled(column, np.full(len(form.row_lower), 1 / self._unit), 1.0), column
 
-    def _search(self, form: ExtensiveForm, column: np.ndarray, **options: Any) -> Answer:
-        answer = self._attempt.solve(form, is_heard=bool(options), **options)
+    def _search(self, form: ExtensiveForm, column: np.ndarray, is_careful: bool = False) -> Answer:
+        answer = self._attempt.solve(form, is_heard=is_careful, is_careful=is_careful)
         self._consider(None if answer.x is None else answer.x * column, solve_rest=True)
         return answer
 
@@ -101,16 +104,19 @@ class _Search:
         attempt, form = self._attempt, self._attempt.form
         plan = np.clip(values, form.lower, form.upper) * form.integer
         moved, kept = form.matrix @ plan, ~form.integer
+        cost = form.cost + form.hessian @ plan
         # A vertex may lie as far out as a big-M allows, so the first try leaves those limits out.
         for far in (_MOST_SPREAD_FOR_PRESOLVE, np.inf):
             lower, upper = form.row_lower - moved, form.row_upper - moved
             rest = ExtensiveForm(
-                0.0, form.cost[kept], form.hessian[kept][:, kept], form.matrix[:, kept],
+                0.0, cost[kept], form.hessian[kept][:, kept], form.matrix[:, kept],
                 np.where(lower < -far, -np.inf, lower), np.where(upper > far, np.inf, upper),
                 form.lower[kept], form.upper[kept], form.integer[kept],
             )  # fmt: skip
             rest, column = self._in_small_units(rest)
-            answer = attempt.solve(replace(rest, cost=rest.cost / self._unit), algorithm="simplex")
+            answer = attempt.solve(
+                replace(rest, cost=rest.cost / self._unit, hessian=rest.hessian / self._unit)
+            )
             if answer.x is None or answer.claim == "infeasible":
                 return None
             plan[kept] = answer.x * column
@@ -137,7 +143,7 @@ class _Search:
         bound = answer.bound / attempt.unit
         outcome = attempt.ended(answer, plan and plan.with_bound(bound))
         if plan is None and answer.x is not None and outcome.status == "failed":
-            note = f'highs-mip said "{answer.solver_status}", and its plan fails once the integers are rounded.'
+            note = f"The plan of {attempt.name} fails once its integers are rounded."
             outcome = replace(outcome, notes=(note,))
         return replace(outcome, bound=bound) if plan is None and np.isfinite(bound) else outcome
 

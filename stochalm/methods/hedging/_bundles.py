@@ -25,7 +25,7 @@ from stochalm.algebra.form import (
     Workload,
     classes_above,
 )
-from stochalm.trees import part_of
+from stochalm.parallel import RankGroup
 
 # Large bundles agree in few iterations, so there are no more than ranks and memory ask for.
 # Branch and bound, however, takes exponentially longer on a larger one.
@@ -33,58 +33,50 @@ _MOST_COLUMNS, _MOST_INTEGER_COLUMNS = 2_000_000, 2_000
 _TANGENTS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4, 16])  # in units of the variable, either way
 
 
-def _wanted(compiled: Compiled, ranks: int) -> int:
-    most = (
-        _MOST_INTEGER_COLUMNS
-        if compiled.ranks.allreduce_any(compiled.is_integer)
-        else _MOST_COLUMNS
+def _wanted(compiled: Compiled, ranks: RankGroup) -> int:
+    most = _MOST_INTEGER_COLUMNS if ranks.allreduce_any(compiled.is_integer) else _MOST_COLUMNS
+    columns = ranks.allreduce_nodes(
+        [group.size * group.width for group in compiled.classes], compiled.top
     )
-    columns = compiled.over_all_nodes([group.size * group.width for group in compiled.classes])
-    return max(2, ranks, math.ceil(columns / most))
-
-
-def cutting_stage(compiled: Compiled, ranks: int, bundles: int | None) -> int:
-    """The first stage with enough subtrees. A deeper cut gives the bundles more to agree on."""
-    if part := part_of(compiled.tree):
-        return part.stage
-    sizes = np.minimum(np.bincount(compiled.tree.stage)[1:], max(bundles or 2, ranks))
-    return 1 + int(np.argmax(sizes)) if len(sizes) else 1
+    return max(2, ranks.size, math.ceil(columns / most))
 
 
 class Cut:
     """A rank's share as bundles. Every rank has as many, so some may be empty."""
 
-    def __init__(self, share: Compiled, stage: int, bundles: int | None) -> None:
-        ranks = share.ranks
-        self.share, self.top_classes = share, classes_above(share, stage)
-        self.top_columns = int(share.column_starts[self.top_classes])
-        self.top_rows = int(share.row_starts[self.top_classes])
+    def __init__(
+        self, compiled: Compiled, stage: int, bundles: int | None, ranks: RankGroup
+    ) -> None:
+        self.ranks = ranks
+        self.compiled, self.top_classes = compiled, classes_above(compiled, stage)
+        self.top_columns = int(compiled.column_starts[self.top_classes])
+        self.top_rows = int(compiled.row_starts[self.top_classes])
 
         linked = np.zeros(self.top_columns)
-        for index, group in list(enumerate(share.classes))[self.top_classes :]:
-            linked[share.link_columns(index, group.links[group.links[:, 0] < stage])] = 1
+        for index, group in list(enumerate(compiled.classes))[self.top_classes :]:
+            linked[compiled.link_columns(index, group.links[group.links[:, 0] < stage])] = 1
         self.shared = np.flatnonzero(ranks.allreduce_max(linked))
 
-        roots = [index for index, group in enumerate(share.classes) if group.stage == stage]
-        subtrees = int(ranks.allreduce_max([sum(share.classes[index].size for index in roots)])[0])
-        count = max(
-            1, min(subtrees, math.ceil((bundles or _wanted(share, ranks.size)) / ranks.size))
+        roots = [index for index, group in enumerate(compiled.classes) if group.stage == stage]
+        subtrees = int(
+            ranks.allreduce_max([sum(compiled.classes[index].size for index in roots)])[0]
         )
-        owners, weights = Workload(share).deal(stage, count), np.zeros(count)
+        count = max(1, min(subtrees, math.ceil((bundles or _wanted(compiled, ranks)) / ranks.size)))
+        owners, weights = Workload(compiled).deal(stage, count), np.zeros(count)
         for index in roots:
-            weights += np.bincount(owners[index], share.classes[index].weight, count)
+            weights += np.bincount(owners[index], compiled.classes[index].weight, count)
         everyone = np.concatenate(ranks.allgather(weights))
         everyone[0] += not subtrees  # the top is the whole tree
         self.probabilities = everyone / everyone.sum()
         own = self.probabilities[ranks.rank * count :][:count]
         self.bundles = [
-            Bundle(self, Part.of(share, owners, number), chance) if chance else None
+            Bundle(self, Part.of(compiled, owners, number), chance) if chance else None
             for number, chance in enumerate(own.tolist())
         ]
 
     def on_shared(self, of_class: Callable[[NodeClass], np.ndarray]) -> np.ndarray:
         """Something of each shared variable, given for a class by variable and node."""
-        tops = self.share.classes[: self.top_classes]
+        tops = self.compiled.classes[: self.top_classes]
         blocks = [np.broadcast_to(of_class(own), (own.width, own.size)).ravel() for own in tops]
         return np.concatenate(blocks)[self.shared]
 

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from stochalm.algebra.form import Compiled, Scaling
-from stochalm.methods import TOLERANCE, Audit, Checked, Run, audit, solve_repeatedly
+from stochalm.methods import TOLERANCE, Audit, Checked, Run, SolutionMethod, audit, solve_related
 from stochalm.methods.hedging._bundles import Bundle, Cut
+from stochalm.parallel import ALONE
 
 Solved = list[Checked | None]  # for each of this rank's bundles; None for an empty one
 
@@ -23,9 +24,9 @@ def _rank(plan: Audit) -> tuple[bool, float]:
 class BundleSolver:
     """Solves this rank's bundles, each from where its last program of the same kind ended."""
 
-    def __init__(self, cut: Cut, solver: str | None, run: Run) -> None:
-        self._cut, self._solver, self._run = cut, solver, run
-        self._threads = run.threads or cut.share.ranks.allgather_cores()[1]
+    def __init__(self, cut: Cut, method: SolutionMethod | None, run: Run) -> None:
+        self._cut, self._method, self._run = cut, method, run
+        self._threads = run.threads or cut.ranks.allgather_cores()[1]
         self._last: dict[tuple[str, int], Checked] = {}
         self.solvers: dict[str, None] = {}
         self.fallbacks = 0
@@ -40,8 +41,8 @@ class BundleSolver:
     def _solve_one(self, bundle: Bundle, program: Compiled, key: tuple[str, int]) -> Checked:
         gap = self._run.gap / 10
         run = self._run.inner(gap if program.is_integer else min(TOLERANCE, gap))
-        run.threads = 1 if self._threads == 1 else self._run.threads
-        outcome = solve_repeatedly(program, self._solver, run, self._last.get(key))
+        run.threads, run.ranks = 1 if self._threads == 1 else self._run.threads, ALONE
+        outcome = solve_related(program, run, self._method, self._last.get(key))
         if outcome.status == "optimal":
             self.solvers[outcome.solver] = None
             self.fallbacks += bool(outcome.notes)
@@ -53,13 +54,13 @@ class BundleSolver:
 
 
 class Certificate:
-    """Every rank holds the same figures, and the incumbent's values for its own share."""
+    """Every rank holds the same figures, and the incumbent's values for its own compiled."""
 
     def __init__(self, cut: Cut, scaling: Scaling, solver: BundleSolver, gap: float) -> None:
-        self._cut, self._scaling, self._solver, self._ranks = cut, scaling, solver, cut.share.ranks
-        self._is_integer = self._ranks.allreduce_any(cut.share.is_integer)
+        self._cut, self._scaling, self._solver, self._ranks = cut, scaling, solver, cut.ranks
+        self._is_integer = self._ranks.allreduce_any(cut.compiled.is_integer)
         self._gap = gap
-        self._dust = scaling.original_x(np.full(cut.share.columns, 1e-8))[: cut.top_columns]
+        self._dust = scaling.original_x(np.full(cut.compiled.columns, 1e-8))[: cut.top_columns]
         self._tried: set[bytes] = set()
         self.incumbent: Audit | None = None
         self.nearly_optimal: Audit | None = None  # it would pass the check at a solver's tolerance
@@ -126,7 +127,7 @@ class Certificate:
             )
         found = self.consider(self._joined(solved, "x", self.mean(self.tops(solved))), y)
         if not found.primal_fault and found.windfall <= self._gap / 100 and y is not None:
-            rough = audit(self._scaling, found.x, y, TOLERANCE)
+            rough = audit(self._scaling, found.x, y, self._ranks, TOLERANCE)
             if not (rough.fault(self._gap) and rough.with_bound(self.bound).fault(self._gap)):
                 self.nearly_optimal = rough
         if found.bound is not None and not found.primal_fault:
@@ -155,7 +156,7 @@ class Certificate:
 
     def consider(self, x: np.ndarray, y: np.ndarray | None) -> Audit:
         """Keep an incumbent if it is feasible and the best so far."""
-        found = audit(self._scaling, x, y)
+        found = audit(self._scaling, x, y, self._ranks)
         # Violations within the tolerance must not pass for a gain that is not within the gap.
         sound = not found.primal_fault and found.windfall <= self._gap / 100
         if sound and (self.incumbent is None or _rank(found) < _rank(self.incumbent)):
@@ -163,8 +164,8 @@ class Certificate:
         return found
 
     def _joined(self, solved: Solved, kind: str, top: np.ndarray) -> np.ndarray:
-        share = self._cut.share
-        vector = np.zeros(share.columns if kind == "x" else share.rows)
+        compiled = self._cut.compiled
+        vector = np.zeros(compiled.columns if kind == "x" else compiled.rows)
         for bundle, outcome in zip(self._cut.bundles, solved, strict=True):
             if bundle and (own := getattr(outcome, kind)) is not None:
                 (bundle.part.write_columns if kind == "x" else bundle.part.write_rows)(own, vector)

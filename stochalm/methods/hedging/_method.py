@@ -7,8 +7,10 @@ Rho is set at the end of each *epoch* to how far the multipliers travelled over 
 average did, as PDLP sets its primal weight. Epochs grow, so rho settles, as convergence needs.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,11 +23,15 @@ from stochalm.methods import (
     Snapshot,
     Verdict,
     diagnose,
-    solve_repeatedly,
+    method_named,
+    solve_related,
 )
 from stochalm.methods.hedging._anderson import Anderson
 from stochalm.methods.hedging._bundles import Cut
 from stochalm.methods.hedging._certificate import BundleSolver, Certificate, Solved
+
+if TYPE_CHECKING:
+    from stochalm.methods.hedging._options import ProgressiveHedging
 
 _MOST_ITERATIONS = 2000
 _ITERATIONS_BEFORE_DIAGNOSIS = 30
@@ -38,9 +44,11 @@ _RHO_SLACK = 3
 _EPOCH_GROWTH = 1.25
 
 
-def solve_by_hedging(share: Compiled, stage: int, solver: str | None, run: Run) -> Checked:
+def solve_by_hedging(part: Compiled, method: ProgressiveHedging, run: Run) -> Checked:
     """Solve a convex program, or an integer one as far as its Lagrangian bound allows."""
-    return _Hedging(Cut(share, stage, run.bundles), solver, run).search()
+    stage = part.classes[part.top - 1].stage + 1 if part.top else None
+    stage = stage or method.partition(part.stage_sizes, 1)
+    return _Hedging(Cut(part, stage, method.bundles, run.ranks), method, run).search()
 
 
 @dataclass(frozen=True)
@@ -52,24 +60,27 @@ class _Iterate:
 
 
 class _Hedging:
-    def __init__(self, cut: Cut, solver: str | None, run: Run) -> None:
+    def __init__(self, cut: Cut, method: ProgressiveHedging, run: Run) -> None:
         from stochalm.methods.hedging._engine import Engine
 
-        share, self._ranks = cut.share, cut.share.ranks
-        self._cut, self._run, self._named_solver = cut, run, solver
-        self._is_integer = self._ranks.allreduce_any(share.is_integer)
+        compiled, self._ranks = cut.compiled, cut.ranks
+        self._cut, self._run, self._method = cut, run, method
+        self._is_integer = self._ranks.allreduce_any(compiled.is_integer)
         self._engine = Engine(cut.probabilities, len(cut.shared), self._ranks.comm)
-        scaling, self._solver = Scaling.of(share), BundleSolver(cut, solver, run)
+        scaling, self._solver = (
+            Scaling.of(compiled, cut.ranks),
+            BundleSolver(cut, method.for_bundles(), run),
+        )
         self._certificate = Certificate(cut, scaling, self._solver, run.gap)
-        self._unit = scaling.original_x(np.ones(share.columns))[cut.shared]
+        self._unit = scaling.original_x(np.ones(compiled.columns))[cut.shared]
         # The prox term is rho * metric * x^2 / 2. Unless rho is given, units do not matter.
         self._metric = cut.on_shared(lambda group: group.weight)
-        if run.rho is None:
+        if method.rho is None:
             self._metric = self._metric / self._unit**2 / scaling.cost
-        self._checkpoint = run.checkpoint and Checkpoint(run.checkpoint, share, "ph")
+        self._checkpoint = run.checkpoint and Checkpoint(run.checkpoint, compiled, "ph", cut.ranks)
         self._notes: list[str] = []
         zero = np.zeros(len(cut.shared))
-        self._now = _Iterate(-1, run.rho or _FIRST_RHO, zero, [zero] * len(cut.bundles))
+        self._now = _Iterate(-1, method.rho or _FIRST_RHO, zero, [zero] * len(cut.bundles))
 
     def search(self) -> Checked:
         run, certificate = self._run, self._certificate
@@ -103,8 +114,8 @@ class _Hedging:
                     anderson.next(self._packed(earlier), self._packed(self._now))
                 )
 
-            run.report("ph", number, certificate.objective, certificate.bound)
-            stop = run.reason_to_stop(self._ranks, number - first)
+            run.report(number, certificate.objective, certificate.bound)
+            stop = run.allreduce_stop(number - first)
             if run.max_iterations is None and number - first >= _MOST_ITERATIONS:
                 stop = f"The gap was still open after {_MOST_ITERATIONS} iterations."
             distance = certificate.objective - certificate.bound
@@ -174,7 +185,7 @@ class _Hedging:
 
     def _balanced_rho(self, epoch: _Iterate) -> float:
         now = self._now
-        if self._run.rho is not None:
+        if self._method.rho is not None:
             return now.rho
         pairs = zip(now.multipliers, epoch.multipliers, strict=True)
         dual = self._certificate.mean(
@@ -217,8 +228,8 @@ class _Hedging:
         ):
             self._notes.append("Its bundles were other ones, so only its plan was kept.")
             return
-        same_units = bool(saved.numbers.get("rho_was_given")) == (self._run.rho is not None)
-        rho = self._run.rho or (
+        same_units = bool(saved.numbers.get("rho_was_given")) == (self._method.rho is not None)
+        rho = self._method.rho or (
             float(np.clip(saved.numbers.get("rho", _FIRST_RHO), *_RHO_RANGE))
             if same_units
             else _FIRST_RHO
@@ -230,25 +241,22 @@ class _Hedging:
     def _save(self) -> None:
         assert self._checkpoint
         now, incumbent = self._now, self._certificate.incumbent
-        numbers = {"rho": now.rho, "rho_was_given": float(self._run.rho is not None)}
+        numbers = {"rho": now.rho, "rho_was_given": float(self._method.rho is not None)}
         arrays = {"average": now.average, "multipliers": np.array(now.multipliers)}
         x, y = (None, None) if incumbent is None else (incumbent.x, incumbent.y)
         self._checkpoint.save(Snapshot(x, y, now.number, numbers, arrays))
 
     def _solve_whole(self, program: Compiled, gap: float, near: Checked | None = None) -> Checked:
-        run = self._run.inner(gap)
-        if self._ranks.size == 1:
-            return solve_repeatedly(program, None, run, near)
-        from stochalm.methods.interior import solve_along_tree
-
-        return solve_along_tree(program, run, near, diagnoses=near is not None)
+        return solve_related(
+            program, self._run.inner(gap), method_named("tree") if program.top else None, near
+        )
 
     def _finished(self) -> Checked | None:
         """Bundles agree only in the limit, where a free variable or a tight row needs exactness."""
         near = self._certificate.nearly_optimal
         assert near is not None
         whole = self._solve_whole(
-            self._cut.share, self._run.gap, near.into(Checked("limit", "ph", ""))
+            self._cut.compiled, self._run.gap, near.into(Checked("limit", "ph", ""))
         )
         note = (
             f"The bundles agree to 1e-6, and the last digits come from a solve by {whole.method}."
@@ -263,8 +271,9 @@ class _Hedging:
     def _diagnose(self) -> Verdict | None:
         """Bundles cannot show that they will never agree, so that is asked of the whole."""
         verdict = diagnose(
-            Scaling.of(self._cut.share.relaxation()),
+            Scaling.of(self._cut.compiled.relaxation(), self._ranks),
             lambda lp: self._solve_whole(lp, GAP),
+            self._ranks,
         )
         # An integer program with an unbounded relaxation may still have no solution at all.
         unsure = self._is_integer and self._certificate.incumbent is None
@@ -287,7 +296,7 @@ class _Hedging:
             name: None for own in self._ranks.allgather(self._solver.solvers) for name in own
         }
         outcome = Checked(
-            status, "ph", "+".join(solvers) or self._named_solver or "highs",
+            status, "ph", "+".join(solvers) or self._method.backend().name,
             iterations=max(self._now.number, 0), notes=(*self._notes, *notes),
         )  # fmt: skip
         if status in ("infeasible", "unbounded"):

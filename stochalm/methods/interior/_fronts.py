@@ -15,6 +15,7 @@ import numpy as np
 
 from stochalm.algebra.form import Compiled, NodeClass
 from stochalm.methods.interior._standard import StandardClass, standard_form
+from stochalm.parallel import RankGroup
 
 Column = tuple[int, int]  # an ancestor's stage, and the variable there
 Watch = Callable[[int], None]  # hears of each column's entries in the factor, and may raise to stop
@@ -52,13 +53,13 @@ class Front:
         ]
 
 
-def analyse(compiled: Compiled, watch: Watch) -> list[Front]:
+def analyse(compiled: Compiled, ranks: RankGroup, watch: Watch) -> list[Front]:
     """The front of each class."""
     from_children: list[set[tuple[Column, Column]]] = [set() for _ in compiled.classes]
     fronts = []
     for index, group in reversed(list(enumerate(compiled.classes))):
         if index == compiled.top - 1:  # the top must make room for what any rank will send
-            by_rank = compiled.ranks.allgather(from_children[: compiled.top])
+            by_rank = ranks.allgather(from_children[: compiled.top])
             from_children = [set().union(*sent) for sent in zip(*by_rank, strict=True)]
         fronts.append(_front(group, from_children[index], watch))
         if group.parent >= 0:

@@ -15,7 +15,7 @@ from stochalm.base import require_memory
 from stochalm.methods import Run
 from stochalm.methods.interior._fronts import Watch, analyse
 from stochalm.methods.interior._tables import LANES, RECORDS, Schedule, Tables
-from stochalm.parallel import ALONE
+from stochalm.parallel import ALONE, RankGroup
 
 _KINDS = ("vector", "bound", "data", "child_updates")
 MOST_STAGES_PASSED_ON = 200  # the work of a front grows with the square of these, or the cube
@@ -33,19 +33,17 @@ class _TooWide(Exception):
     pass
 
 
-def objection_to_tree_method(compiled: Compiled, run: Run) -> str | None:
+def objection_to_tree_method(compiled: Compiled, ranks: RankGroup, run: Run) -> str | None:
     """Why the method would not repay its set-up, if so. Finding out takes a small part of that."""
     sizes = np.array([group.size for group in compiled.classes])
     entries = np.array([len(group.matrix) + len(group.quadratic) + 1 for group in compiled.classes])
-    used, paid = compiled.ranks.allreduce_sum(
-        [sizes @ entries, LANES * (-(-sizes // LANES) @ entries)]
-    )
+    used, paid = ranks.allreduce_sum([sizes @ entries, LANES * (-(-sizes // LANES) @ entries)])
     if 4 * used < paid:
         return "few of the nodes are alike"
-    if passes_on_too_much(compiled):
+    if passes_on_too_much(compiled, ranks):
         return "a row spans very many stages"
     is_wide = _fills_too_much(compiled, used, run)
-    return "the nodes are wide" if compiled.ranks.allreduce_any(is_wide) else None
+    return "the nodes are wide" if ranks.allreduce_any(is_wide) else None
 
 
 def _fills_too_much(compiled: Compiled, entries: float, run: Run) -> bool:
@@ -67,20 +65,20 @@ def _fills_too_much(compiled: Compiled, entries: float, run: Run) -> bool:
             raise _TooWide
 
     try:
-        analyse(replace(compiled, top=0, ranks=ALONE), spend)
+        analyse(replace(compiled, top=0), ALONE, spend)
     except _TooWide:
         return True
     return False
 
 
-def passes_on_too_much(compiled: Compiled) -> bool:
+def passes_on_too_much(compiled: Compiled, ranks: RankGroup) -> bool:
     """Whether some front would hold variables of very many stages, as for a sum along a path."""
     used = [0] * len(compiled.classes)  # a bit for each stage
     for index, group in reversed(list(enumerate(compiled.classes))):
         used[index] |= sum(1 << stage for stage in set(group.links[:, 0].tolist()))
         used[index] &= (1 << group.stage) - 1
         used[max(group.parent, 0)] |= used[index]
-    return compiled.ranks.allreduce_any(max(map(int.bit_count, used)) > MOST_STAGES_PASSED_ON)
+    return ranks.allreduce_any(max(map(int.bit_count, used)) > MOST_STAGES_PASSED_ON)
 
 
 def slots(count: int) -> np.ndarray:
@@ -103,8 +101,8 @@ class _Batch(NamedTuple):
 class Layout:
     """The schedule for a program, and its tiles' data. ``spans`` has the tiles of each thread."""
 
-    def __init__(self, compiled: Compiled, threads: int, watch: Watch) -> None:
-        self.compiled, self._fronts = compiled, analyse(compiled, watch)
+    def __init__(self, compiled: Compiled, ranks: RankGroup, threads: int, watch: Watch) -> None:
+        self.compiled, self.ranks, self._fronts = compiled, ranks, analyse(compiled, ranks, watch)
         tables = Tables(compiled, self._fronts, watch)
         self._sizes, self._batches = tables.sizes, _batches(compiled, threads)
         counts = [len(batch.tiles) for batch in self._batches]
@@ -138,11 +136,11 @@ class Layout:
         ]
         self.top_bounds, self.other_bounds = np.sum(bounds, axis=0)
 
-        self._stage_sizes = _stage_sizes(compiled)
+        self._stage_sizes = _stage_sizes(compiled, ranks)
         # The sweeps hold four of each vector, and checking the answer takes a few copies of it.
         held = 4 * (self.vector_slots + self.bound_slots) + data_slots + self.child_updates_slots
         numbers = LANES * (held + 7 * len(tiles)) + 3 * (compiled.columns + compiled.rows)
-        require_memory(8 * numbers, "the tree method", on_all_ranks=compiled.ranks.size > 1)
+        require_memory(8 * numbers, "the tree method", on_all_ranks=ranks.size > 1)
         self.data = slots(data_slots)
         lanes = [
             np.zeros(len(tiles) * LANES, kind) for kind in (float, float, float, np.int64, np.int64)
@@ -291,14 +289,12 @@ def _barrier_ratio(weight: np.ndarray, stage: int, stage_sizes: np.ndarray) -> n
     )
 
 
-def _stage_sizes(compiled: Compiled) -> np.ndarray:
-    stages = 1 + int(
-        compiled.ranks.allreduce_max([max(group.stage for group in compiled.classes)])[0]
-    )
+def _stage_sizes(compiled: Compiled, ranks: RankGroup) -> np.ndarray:
+    stages = 1 + int(ranks.allreduce_max([max(group.stage for group in compiled.classes)])[0])
     sizes = np.zeros(stages)
     for index, group in enumerate(compiled.classes):
-        sizes[group.stage] += group.size * (index >= compiled.top or compiled.ranks.rank == 0)
-    return compiled.ranks.allreduce_sum(sizes)
+        sizes[group.stage] += group.size * (index >= compiled.top or ranks.rank == 0)
+    return ranks.allreduce_sum(sizes)
 
 
 def _batches(compiled: Compiled, threads: int) -> list[_Batch]:

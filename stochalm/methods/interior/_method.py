@@ -41,7 +41,7 @@ def solve_along_tree(
 
     ``near`` is the answer of a similar program with the same variables and rows.
     """
-    if passes_on_too_much(compiled):
+    if passes_on_too_much(compiled, run.ranks):
         note = (
             f"The tree method cannot carry variables of more than {MOST_STAGES_PASSED_ON} stages "
             "along a path; keep a running sum in a pyo.Var, not a pyo.Expression."
@@ -49,9 +49,9 @@ def solve_along_tree(
         return Checked("failed", "tree", "stochalm", notes=(note,))
     count = _Count()
     try:
-        with compiled.ranks.together(), _compiling_in_time(run):
+        with run.ranks.together(), _compiling_in_time(run):
             run.require_time()
-            return _in_any_units(Scaling.of(compiled), run, near, diagnoses, count)
+            return _in_any_units(Scaling.of(compiled, run.ranks), run, near, diagnoses, count)
     except Stopped as stop:
         return Checked("limit", "tree", "stochalm", iterations=count.total, notes=(str(stop),))
 
@@ -99,7 +99,6 @@ def _in_any_units(
         # Scaling passes over penalties, and so misjudges the duals where a steep one is paid.
         unsaved = replace(run, checkpoint=None)
         again = _attempts(scaling, _COST_SHRINKAGE, unsaved, None, False, count)[0]
-        run.stopped |= unsaved.stopped
         if again.status == "limit" and again.x is None:
             again = replace(outcome, status="limit", notes=again.notes)
         if again.status != "failed":
@@ -114,9 +113,9 @@ def _attempts(
 ) -> tuple[Checked, float]:  # fmt: skip
     """The outcome of the first settings that work, and the largest scaled dual of the last run."""
     compiled, units = scaling.compiled, replace(scaling, cost=scaling.cost * shrinkage)
-    cores = compiled.ranks.allgather_cores()[1]
+    cores = run.ranks.allgather_cores()[1]
     threads = run.threads or max(1, min(cores, compiled.columns // _COLUMNS_PER_THREAD))
-    layout = Layout(units.scaled(), threads, lambda _: run.require_time())
+    layout = Layout(units.scaled(), run.ranks, threads, lambda _: run.require_time())
     with announcing_compilation(), sweeping(layout) as sweeps:
         search = _Search(scaling, units, sweeps, run, count)
         start, resumed = search.earlier_point(near)
@@ -132,6 +131,7 @@ def _attempts(
                 verdict = diagnose(
                     scaling,
                     lambda lp: solve_along_tree(lp, inner, diagnoses=False),  # noqa: B023
+                    run.ranks,
                 )
                 if verdict:
                     return replace(search.blank, status=verdict[0], notes=verdict[1:]), 0.0
@@ -154,10 +154,13 @@ class _Search:
         self.largest_dual, self.is_solvable = 0.0, False
         self._plan: Audit | None = None
         compiled, self._ranks = sweeps.layout.compiled, sweeps.ranks
-        self._offset = compiled.over_all_nodes(
-            [np.sum(group.values(group.offset) * group.weight) for group in compiled.classes]
+        self._offset = run.ranks.allreduce_nodes(
+            [np.sum(group.values(group.offset) * group.weight) for group in compiled.classes],
+            compiled.top,
         )
-        self._checkpoint = run.checkpoint and Checkpoint(run.checkpoint, scaling.compiled, "tree")
+        self._checkpoint = run.checkpoint and Checkpoint(
+            run.checkpoint, scaling.compiled, "tree", run.ranks
+        )
         self._count = count
 
     @property
@@ -194,16 +197,16 @@ class _Search:
             if _has_diverged(measures):
                 break
             self.largest_dual = measures.largest_y
-            run.report("tree", count.total, objective / cost, (objective - distance) / cost)
+            run.report(count.total, objective / cost, (objective - distance) / cost)
             size = max(abs(objective), cost * self._scaling.objective_floor)
             errors = np.array([distance, measures.primal_error, measures.dual_error])
             excess = errors / [size, 1, 1] / aims
-            stop = run.reason_to_stop(self._ranks, count.total - count.resumed)
+            stop = run.allreduce_stop(count.total - count.resumed)
             if self._checkpoint and (stop or excess.max() <= 1 or self._checkpoint.is_due()):
                 x, y = self._answer(iteration)
                 self._checkpoint.save(Snapshot(x, y, count.total, {"barrier": iteration.barrier}))
             if stop or excess.max() <= 1:
-                found = audit(self._scaling, *self._answer(iteration))
+                found = audit(self._scaling, *self._answer(iteration), self._ranks)
                 if found.fault(run.gap) is None:
                     return replace(found.into(self.blank), status="optimal")
                 self._keep(found)
@@ -223,7 +226,7 @@ class _Search:
                 break
             iteration.step()
             count.total += 1
-        return self._stalled(audit(self._scaling, *(kept or self._answer(iteration))))
+        return self._stalled(audit(self._scaling, *(kept or self._answer(iteration)), self._ranks))
 
     def _stalled(self, found: Audit) -> Checked:
         if (fault := found.fault(self._run.gap)) is None:

@@ -22,7 +22,7 @@ class Sweeps:
     """The state of an iterate, and the way to apply kernels to it."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.ranks = layout, layout.compiled.ranks
+        self.layout, self.ranks = layout, layout.ranks
         vector, bounds, threads = layout.vector_slots, layout.bound_slots, len(layout.spans)
         # One allocation, since a large one gets huge pages and so far fewer page faults.
         sizes = [vector, bounds] * 4 + [

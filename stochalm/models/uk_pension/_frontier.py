@@ -48,7 +48,7 @@ class Frontier:
 
     def best_mix(self, mean: float | None = None) -> np.ndarray:
         """The weights of least variance, among those with this mean return or among all."""
-        import piqp
+        from stochalm.backends import solve_quadratic
 
         size, span = len(self._means), np.ptp(self._means)
         free = np.ones(size, dtype=bool)
@@ -58,21 +58,12 @@ class Frontier:
         elif mean is not None:
             rows, sides = [*rows, (self._means - mean) / span], [*sides, 0.0]
         scaled = self._covariance / (self._covariance.max() or 1)
-        solver = piqp.DenseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
-        solver.setup(
-            np.asfortranarray(scaled[:size, :size][np.ix_(free, free)]),
-            (scaled[:size, size:] @ self._short)[free],
-            np.asfortranarray(np.array(rows)[:, free]),
-            np.array(sides),
-            x_l=np.zeros(free.sum()),
-        )
-        if (status := solver.solve()) != piqp.PIQP_SOLVED:
+        hessian, cost = scaled[:size, :size][np.ix_(free, free)], scaled[:size, size:] @ self._short
+        x = solve_quadratic(hessian, cost[free], np.array(rows)[:, free], np.array(sides), 1e-12)
+        if x is None:
             raise StochalmError(
-                f"PIQP did not find a point of the frontier ({status.name}); drop any asset that "
-                "all but repeats another"
+                "PIQP did not find a point of the frontier; drop any asset that all but repeats another"
             )
         weights = np.zeros(size)
-        weights[free] = np.where(solver.result.x > 1e-8, solver.result.x, 0)
+        weights[free] = np.where(x > 1e-8, x, 0)
         return weights / weights.sum()

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import stochalm
-from stochalm.backends import _highs
+from stochalm.backends._highs import Highs
 from tests.big_m_programs import big_m_program
 
 SET_UP, EARLY_PRICE, LATE_PRICE, SELLING_PRICE = 10, 1, 1.2, 4
@@ -90,14 +90,14 @@ def test_trades_that_offset_each_other_do_not_run_out_to_the_big_m():
 
 
 def test_a_plan_of_the_second_search_refutes_a_false_bound(monkeypatch):
-    honest = _highs.solve
+    honest = Highs.solve_loaded
 
-    def lying(form, *arguments, **options):
-        if options.get("presolve") == "off":  # as if it had cut off every plan that orders
-            form = replace(form, upper=np.where(form.integer, 0, form.upper))
-        return honest(form, *arguments, **options)
+    def lying(highs, changes, limits, start):
+        if limits.is_careful:  # as if it had cut off every plan that orders
+            highs.load(replace(highs.form, upper=np.where(highs.form.integer, 0, highs.form.upper)))
+        return honest(highs, changes, limits, start)
 
-    monkeypatch.setattr(_highs, "solve", lying)
+    monkeypatch.setattr(Highs, "solve_loaded", lying)
     program, optimum = shop(0, 1e8, False)
     result = program.solve()
     assert (result.status, result.bound) == ("failed", None)

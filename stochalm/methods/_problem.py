@@ -1,0 +1,71 @@
+"""A compiled program as a method is given it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stochalm.algebra.form import Compiled, ExtensiveForm as ExtensiveForm
+
+if TYPE_CHECKING:
+    from stochalm.methods._outcome import Checked
+    from stochalm.risk import Measure, Terms
+    from stochalm.trees import Tree
+
+
+@dataclass(eq=False)
+class Problem:
+    """A program to minimise: that of a "max" program has its objective negated.
+
+    ``risk`` is the measure to minimise for a method that accepts "risk". For any other it is None,
+    and the measure is written into the program as further columns and rows.
+    """
+
+    _PUBLIC = ("tree", "risk", "extensive_form", "column_names", "column_nodes", "row_nodes")
+
+    plain: Compiled  # the rule alone
+    terms: Terms | None = None
+    to_pyomo: Callable[[], Any] | None = None  # a program that is derived from another has no rule
+    near: Checked | None = None  # the answer of a similar program with the same variables and rows
+    risk: Measure | None = None
+
+    @cached_property
+    def compiled(self) -> Compiled:
+        """The program with its risk measure and its constraints on means written into it."""
+        return self.terms.applied(self.plain) if self.terms else self.plain
+
+    @property
+    def is_risk_neutral(self) -> bool:
+        """Whether the expected total is optimised, with no constraint on a mean or a chance."""
+        return self.compiled is self.plain
+
+    @property
+    def tree(self) -> Tree:
+        """The scenario tree."""
+        return self.plain.tree
+
+    def extensive_form(self) -> ExtensiveForm:
+        """The program as sparse matrices, with each node's costs times its probability."""
+        return ExtensiveForm.of(self.compiled)
+
+    @property
+    def column_names(self) -> np.ndarray:
+        """Each column's variable, as Pyomo writes it: ``hold[stocks]``."""
+        groups = self.compiled.classes
+        return np.concatenate(
+            [np.repeat(np.array(own.columns.labels(), object), own.size) for own in groups]
+        )
+
+    @property
+    def column_nodes(self) -> np.ndarray:
+        """The position in the tree of each column's node."""
+        return np.concatenate([np.tile(own.nodes, own.width) for own in self.compiled.classes])
+
+    @property
+    def row_nodes(self) -> np.ndarray:
+        """The position in the tree of each row's node. A row also uses that node's ancestors."""
+        return np.concatenate([np.tile(own.nodes, own.height) for own in self.compiled.classes])

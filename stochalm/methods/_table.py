@@ -1,0 +1,78 @@
+"""The methods by name. The command line, study files and ``bench`` all read this table."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.util
+import pkgutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stochalm.base import quoted, suggestion
+from stochalm.errors import InputError
+
+if TYPE_CHECKING:
+    from stochalm.methods._method import SolutionMethod
+
+METHODS = {
+    "auto": "stochalm.methods._auto:Auto",
+    "ef": "stochalm.methods.extensive:Extensive",
+    "ph": "stochalm.methods.hedging:ProgressiveHedging",
+    "tree": "stochalm.methods.interior:InteriorPoint",
+}
+
+
+def method_named(method: Any, folder: Path | None = None, **options: Any) -> SolutionMethod:
+    """The method of a name, of ``file.py:name``, of a class or of an object, with these options.
+
+    An option that is None is left out. A file is looked for in ``folder``, and is run.
+    """
+    from stochalm.base import ParameterError
+    from stochalm.methods._method import SolutionMethod
+
+    options = {key: value for key, value in options.items() if value is not None}
+    found = _named(method, folder) if isinstance(method, str) else method
+    kind = found if isinstance(found, type) else type(found)
+    if not issubclass(kind, SolutionMethod):
+        raise InputError(
+            f"the method {quoted(method)} is no stochalm.methods.SolutionMethod; subclass that, "
+            f"or give one of {', '.join(METHODS)}"
+        )
+    for key in options.keys() - kind.model_fields.keys():
+        owners = [name for name in METHODS if key in _named(name, None).model_fields]
+        if key.startswith("solver"):
+            cause = f'method "{kind.name}" is its own solver; name no solver, or use method "ef"'
+        elif owners:
+            cause = f'this is a setting of method "{owners[0]}"; choose it, or leave this out'
+        else:
+            cause = f'method "{kind.name}" has no such option; {suggestion(key, kind.model_fields)}'
+        raise ParameterError(cause, (key,))
+    if found is kind:
+        return kind(**options)
+    return kind(**dict(found) | options) if options else found
+
+
+def _named(name: str, folder: Path | None) -> Any:
+    if name in METHODS:
+        return pkgutil.resolve_name(METHODS[name])
+    file, _, member = name.rpartition(":")
+    if not file.lower().endswith(".py"):
+        remedy = f'{suggestion(name, METHODS)} (for your own, write "file.py:name")'
+        raise InputError(f"there is no method {quoted(name)}; {remedy}")
+    path = (Path(folder or ".") / file).resolve()
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file; name the one that defines the method")
+    key = f"_stochalm_method_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]}"
+    if key not in sys.modules:
+        spec: Any = importlib.util.spec_from_file_location(key, path)
+        sys.modules[key] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[key])
+        except Exception as error:
+            del sys.modules[key]
+            raise InputError(f"{path}: running it raised {error!r}; mend the file") from error
+    known = {one: value for one, value in vars(sys.modules[key]).items() if hasattr(value, "solve")}
+    if member.strip() not in known:
+        raise InputError(f"{path}: it has no method {quoted(member)}; {suggestion(member, known)}")
+    return known[member.strip()]
