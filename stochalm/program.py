@@ -252,8 +252,8 @@ class Program(Displayed):
         problem = copy.copy(self._current())  # once, since a callback may change a Param
         problem.to_pyomo = self.to_pyomo
         run = Run(
-            gap or chosen.default_gap, time_limit or math.inf, callback, problem.plain.sign, threads,
-            max_iterations, None if checkpoint is None else Path(checkpoint),
+            gap or chosen.default_gap, time_limit or math.inf, callback, problem.plain.sign,
+            threads, max_iterations, None if checkpoint is None else Path(checkpoint),
             self._ranks(comm, chosen),
         )  # fmt: skip
         outcome = solve(problem, chosen, run)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -163,7 +162,7 @@ class Result(Displayed):
 
 def source_of(result: Result) -> Source:
     """What a result reads from. It is for the package's other folders, and is not public."""
-    return result._source  # noqa: SLF001
+    return result._source
 
 
 def solution_of(result: Result) -> Solution:

@@ -118,8 +118,8 @@ class Solves:
             return eased if eased.status == "optimal" else outcome
         return outcome
 
-    def request(self) -> Run:
-        """The request for a solve that starts now."""
+    def run(self) -> Run:
+        """The limits of a solve that starts now."""
         time_limit = self.limits["time_limit"] or math.inf
         return Run(self.gap, time_limit, threads=self.limits["threads"])
 

@@ -48,7 +48,8 @@ class Isolated(Backend):
         entries = form.matrix.nnz + form.hessian.nnz
         large = _LARGE if limits.seconds == math.inf else _LARGE_UNDER_A_LIMIT
         is_small = entries < (_LARGE_WITH_INTEGERS if form.integer.any() else large)
-        worker, _own.worker = getattr(_own, "worker", None), None
+        worker: Any = getattr(_own, "worker", None)
+        _own.worker = None
         is_there = changes is not None and worker is not None and worker.holder() is self
         if is_small or not (self.is_wanted and self._unloaded.can_be_isolated):
             _own.worker = worker

@@ -104,7 +104,7 @@ class Pyomo(Backend):
 
         seconds = max(limits.seconds - (time.perf_counter() - started), 0.0)
         answer, has_values = self.solve_model(
-            model, replace(limits, seconds=seconds), form.integer.any()
+            model, replace(limits, seconds=seconds), bool(form.integer.any())
         )
         if not has_values:
             return answer

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from stochalm.backends import BACK_ENDS
 from stochalm.bench import _store
 from stochalm.bench._records import Benchmark, Contender, Problem, Run
 from stochalm.bench._supervisor import supervised_run
 from stochalm.bench._verdicts import judge
 from stochalm.errors import InputError
 from stochalm.methods import method_named
-from stochalm.backends import BACK_ENDS
 
 # These say nothing of a solver's speed and their cause may have been mended, so they are not kept
 # when a benchmark continues.

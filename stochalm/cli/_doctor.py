@@ -75,8 +75,8 @@ def _versions() -> _Finding:
 
 
 def _solvers() -> _Finding:
-    from stochalm.bench import stock_rule
     from stochalm.backends import BACK_ENDS
+    from stochalm.bench import stock_rule
     from stochalm.program import Program
     from stochalm.trees import Tree
 

@@ -78,7 +78,7 @@ class RankGroup:
         return self._reduced(np.array(values, dtype=float, order="C"), "SUM")
 
     def allreduce_nodes(self, by_class: Sequence[float], top: int) -> float:
-        """The sum of a figure for each class, with the ``top`` ones, which all have, counted once."""
+        """The sum of a figure for each class. The ``top`` ones, which all have, count once."""
         return float(sum(by_class[:top]) + self.allreduce_sum([sum(by_class[top:])])[0])
 
     def allreduce_max(self, values: Any) -> np.ndarray:

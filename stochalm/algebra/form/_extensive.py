@@ -19,7 +19,8 @@ class ExtensiveForm:
     """Minimise ``offset + cost.x + x.hessian.x / 2`` within bounds on ``x`` and ``matrix x``."""
 
     _PUBLIC = (
-        "offset", "cost", "hessian", "matrix", "row_lower", "row_upper", "lower", "upper", "integer",
+        "offset", "cost", "hessian", "matrix", "row_lower", "row_upper", "lower", "upper",
+        "integer",
     )  # fmt: skip
 
     offset: float

@@ -125,7 +125,7 @@ class Test:
             ledgers=ledgers, probability=futures.paths.probability, times=futures.times,
             assets=holdings.assets if holdings else (), sign=optimum.sign,
             promised=_promised(walker), confidence=self._confidence,
-            risk=measure and SampledRisk(measure, optimum.sign, self._seed),
+            risk=SampledRisk(measure, optimum.sign, self._seed) if measure else None,
         )  # fmt: skip
         grown = sorted(
             {note for own in solves.ranks.allgather(list(futures.notes)) for note in own}

@@ -34,8 +34,8 @@ def solve_nonlinear(compiled: Compiled, model: Any, backend: Any, run: Run) -> C
     ).with_bound(answer.bound)
     if answer.claim == "optimal" and found.bound is None and not found.primal_fault:
         return replace(found.into(outcome), status="optimal").after(
-            f"Only feasibility was checked: that the plan is optimal is the word of {backend.name}, "
-            "and on a non-convex program it may hold only locally."
+            f"Only feasibility was checked: that the plan is optimal is the word of "
+            f"{backend.name}, and on a non-convex program it may hold only locally."
         )
     if (fault := found.fault(run.gap)) is None:
         note = f"The bound cannot be rechecked, and is the word of {backend.name}."

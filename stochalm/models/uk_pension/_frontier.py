@@ -62,7 +62,8 @@ class Frontier:
         x = solve_quadratic(hessian, cost[free], np.array(rows)[:, free], np.array(sides), 1e-12)
         if x is None:
             raise StochalmError(
-                "PIQP did not find a point of the frontier; drop any asset that all but repeats another"
+                "PIQP did not find a point of the frontier; drop any asset that all but "
+                "repeats another"
             )
         weights = np.zeros(size)
         weights[free] = np.where(x > 1e-8, x, 0)
