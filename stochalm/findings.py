@@ -44,7 +44,6 @@ class Findings(Displayed):
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     charts: tuple[Chart, ...] = ()
-    _parts: tuple[Findings, ...] = ()  # of which these were put together; a report keeps them apart
 
     def __repr__(self) -> str:
         figures, tables = counted(len(self.figures), "figure"), counted(len(self.tables), "table")
@@ -54,13 +53,20 @@ class Findings(Displayed):
         return View(self.title, self.figures, self.tables, self.notes)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Combined(Findings):
+    """Findings that were put together of ``parts``, which a report keeps apart."""
+
+    parts: tuple[Findings, ...]
+
+
 def combined(title: str, notes: Sequence[str], parts: Sequence[Findings]) -> Findings:
     """Several findings as one, after these notes. Their figures and tables must differ in name."""
-    return Findings(
+    return Combined(
         title=title,
         figures={key: figure for part in parts for key, figure in part.figures.items()},
         tables={name: table for part in parts for name, table in part.tables.items()},
         notes=(*notes, *(note for part in parts for note in part.notes)),
         charts=tuple(chart for part in parts for chart in part.charts),
-        _parts=tuple(parts),
+        parts=tuple(parts),
     )

@@ -15,7 +15,8 @@ import stochalm
 from stochalm.base import total_and_free, usable_cores
 
 _PACKAGES = (
-    "highspy", "piqp", "pyomo", "mpi-sppy", "numba", "numpy", "scipy", "mpi4py", "mpich",
+    "highspy", "piqp", "clarabel", "pyomo", "mpi-sppy", "numba", "numpy", "scipy",
+    "mpi4py", "mpich",
 )  # fmt: skip
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS",

@@ -4,18 +4,18 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from stochalm.backends import BACK_ENDS
+from stochalm.backends import BACK_ENDS, backend_named
 from stochalm.bench import _store
 from stochalm.bench._records import Benchmark, Contender, Problem, Run
 from stochalm.bench._supervisor import supervised_run
 from stochalm.bench._verdicts import judge
 from stochalm.errors import InputError
-from stochalm.methods import method_named
+from stochalm.methods import Auto, method_named
 
 # These say nothing of a solver's speed and their cause may have been mended, so they are not kept
 # when a benchmark continues.
 _NEVER_RAN = ("refused", "unreadable")
-_SOLVERS_OF_EF = ("highs", "piqp")
+_USUAL_SOLVERS = {"ef": ("highs", "piqp")}  # any other method chooses
 
 
 class Task(NamedTuple):
@@ -92,28 +92,26 @@ def contenders(
     methods: Sequence[str], solvers: Sequence[str], ranks: Sequence[int]
 ) -> list[Contender]:
     """Every combination that has a meaning. One that would use none of an option is refused."""
-    for method in methods:
-        method_named(method)
-    for solver in solvers:
-        if solver not in BACK_ENDS:
-            from stochalm.backends import backend_named
-
-            backend_named(solver)
     if not methods:
         methods = ["ef"] if solvers else ["ef", "tree"]
         methods += ["ph"] * (max(ranks, default=1) > 1)
+    named = {name: method_named(name) for name in methods}
+    for solver in solvers:
+        if solver not in BACK_ENDS:
+            backend_named(solver)
 
     found: list[Contender] = []
-    for method in methods:
-        if method == "ef":
-            found += [Contender(method, solver, 1) for solver in solvers or _SOLVERS_OF_EF]
-            continue
-        own = [solver for solver in solvers if solver in BACK_ENDS and method == "ph"]
-        choices: list[str | None] = [*own] or [None]
-        found += [Contender(method, solver, count) for solver in choices for count in ranks or [1]]
+    for name, method in named.items():
+        # Given a solver, auto would have nothing left to choose.
+        takes_solver = "solver" in type(method).model_fields and not isinstance(method, Auto)
+        own: Sequence[str | None] = (takes_solver and solvers) or _USUAL_SOLVERS.get(name, [None])
+        counts = ranks if ranks and "ranks" in method.accepts else [1]
+        found += [Contender(name, solver, count) for solver in own for count in counts]
 
     if unused := set(solvers) - {contender.solver for contender in found}:
         raise InputError(f"--solver {min(unused)}: none of the methods takes it; add --method ef")
     if set(ranks) - {contender.ranks for contender in found}:
-        raise InputError("--ranks: ef runs on one rank; add --method ph or --method tree")
+        raise InputError(
+            f"--ranks: {methods[0]} runs on one rank; add --method ph or --method tree"
+        )
     return list(dict.fromkeys(found))

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 
 from stochalm.bench._records import Contender
 from stochalm.errors import InputError
+from stochalm.methods import method_class
 from stochalm.program import Program
 from stochalm.trees import Tree
 
@@ -21,7 +22,7 @@ def warm_up(contender: Contender, comm: Any) -> None:
     tree = Tree.from_branching([max(2, ranks), 2])
     program = Program(tree.with_data({"demand": 1.0 + tree.parent % 3}), stock_rule)
     ways = [(method, solver, comm)]
-    if method in ("auto", "ph") and solver is None:  # They choose by size.
+    if solver is None and "solver" in method_class(method).model_fields:  # It chooses by size.
         ways += [("tree", None, None), ("ef", "piqp", None)]
     for method, solver, comm in ways:
         with suppress(InputError):  # The real solve will say so too.

@@ -12,6 +12,7 @@ from stochalm.base import counted, printable
 from stochalm.bench._profile import time_ratios
 from stochalm.bench._records import Benchmark, Problem, Run
 from stochalm.bench._verdicts import by_contender
+from stochalm.methods import METHODS
 
 _HEADERS = ("objective", "primal", "dual", "build s", "solve s", "iter.", "peak MB")
 
@@ -98,7 +99,8 @@ def _median(values: list[float | None]) -> float | None:
 
 def _remark(run: Run) -> str:
     if run.credited:
-        return f"Chose {run.used_method}/{run.used_solver}." if run.method == "auto" else ""
+        has_chosen = run.method in METHODS and run.method != run.used_method
+        return f"Chose {run.used_method}/{run.used_solver}." if has_chosen else ""
     notes = list(run.notes)
     if run.fallback:
         notes.append(f"The figures are of {run.used_method}/{run.used_solver}, and not credited.")

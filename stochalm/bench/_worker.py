@@ -28,7 +28,7 @@ from stochalm.bench._records import Contender, Job, seconds_allowed
 from stochalm.bench._residuals import faults, residuals
 from stochalm.bench._stopwatch import Stopwatch, warm_up
 from stochalm.errors import InputError
-from stochalm.methods import method_named
+from stochalm.methods import METHODS, Auto, method_class
 from stochalm.parallel import launched_world
 from stochalm.program import Program, problem_of
 from stochalm.result import Result, solution_of
@@ -41,7 +41,8 @@ def is_fallback(asked: Contender, result: Result) -> bool:
     """Whether anything but the method and solver that were asked for gave the answer."""
     if any(_FALLBACK.search(note) for note in result.notes):
         return True
-    if asked.method not in ("auto", result.method):
+    method = method_class(asked.method)
+    if method.name != result.method and not issubclass(method, Auto):
         return True
     if asked.solver is None or not result.has_solution:
         return False
@@ -146,9 +147,12 @@ class _Worker:
             self._run["notes"].append("The program is nonlinear, so it has no residuals here.")
             return
         found = residuals(compiled, outcome.x, outcome.y, outcome.objective)
-        # The bound of ph is Lagrangian, so its duals need prove nothing.
-        duals_prove = result.status == "optimal" and result.method != "ph"
-        gap = self._job.settings.gap or method_named(result.method).default_gap
+        used = method_class(
+            result.method if result.method in METHODS else self._job.contender.method
+        )
+        # The bound of a method that separates the nodes is Lagrangian, and rests on no duals.
+        duals_prove = result.status == "optimal" and not used.separates_nodes
+        gap = self._job.settings.gap or used.default_gap
         wrong = faults(found, gap if duals_prove else None)
         self._run |= {**found, "check": "failed" if wrong else "passed"}
         self._run["notes"] += wrong

@@ -14,10 +14,9 @@ from typing import Annotated, Any
 import typer
 
 from stochalm import bench as benchmarks
+from stochalm.backends import BACK_ENDS
 from stochalm.base import launcher, printable, quoted
 from stochalm.cli._options import (
-    METHODS,
-    SOLVERS,
     Branching,
     Gap,
     InputSeed,
@@ -29,6 +28,7 @@ from stochalm.cli._options import (
 )
 from stochalm.cli._status import BAD_INPUT, INTERRUPTED, NOT_OPTIMAL
 from stochalm.errors import InputError
+from stochalm.methods import METHODS
 
 BENCH_EXAMPLES = """\b
 Examples:
@@ -58,8 +58,8 @@ def bench(
         typer.Option(
             "--method",
             metavar="M,...",
-            help="Of auto, ef, ph, tree. [default: ef,tree]",
-            autocompletion=lambda: METHODS,
+            help=f"Of {', '.join(METHODS)}, file.py:name. [default: ef,tree]",
+            autocompletion=lambda: list(METHODS),
         ),
     ] = None,
     solvers: Annotated[
@@ -68,7 +68,7 @@ def bench(
             "--solver",
             metavar="S,...",
             help="For ef and ph. [default: highs,piqp]",
-            autocompletion=lambda: SOLVERS,
+            autocompletion=lambda: list(BACK_ENDS),
         ),
     ] = None,
     ranks: Annotated[

@@ -91,7 +91,8 @@ def _solvers() -> _Finding:
     others += [name for name in _MODULES if importlib.util.find_spec(name)]
     finding = f"{', '.join(working) or 'none'} solved a test program"
     if broken:
-        finding += f'; {", ".join(broken)} did not, so run pip install -U "highspy[extras]" piqp'
+        remedy = 'pip install -U "highspy[extras]" piqp clarabel'
+        finding += f"; {', '.join(broken)} did not, so run {remedy}"
     return not broken, f"{finding}; also found for Pyomo: {', '.join(others) or 'none'}"
 
 

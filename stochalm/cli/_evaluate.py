@@ -100,7 +100,7 @@ def evaluate(
                 evaluation.add_sweep(*_parsed_sweep(sweep), outcome)
             elif outcome is not None:
                 raise InputError("--outcome is for the frontier of --sweep KEY=[A,B,...]; add that")
-            output = FindingsOutput(paths, given.tree, out, json) if _output.speaks() else None
+            output = FindingsOutput(given, opened.options, out, json) if _output.speaks() else None
             _output.relay_warnings(world)
             findings = evaluation.run()
             _output.relay_warnings(world)

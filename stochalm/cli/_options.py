@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from stochalm.backends import BACK_ENDS
 from stochalm.base import quoted
 from stochalm.errors import InputError
+from stochalm.methods import METHODS
 
 if TYPE_CHECKING:
     from stochalm.studies import Input
 
-# For shell completion, which cannot wait for the solvers to be imported.
-METHODS = ("auto", "ef", "ph", "tree")
-SOLVERS = ("highs", "highs-simplex", "highs-ipx", "highs-hipo", "piqp")
+_IN_WORDS = {"ef": " (extensive form)", "ph": " (progressive hedging)", "tree": " (interior point)"}
+_METHODS = ", ".join(name + _IN_WORDS.get(name, "") for name in METHODS)
 
 Paths = Annotated[
     list[Path],
@@ -78,17 +79,21 @@ class Solving:
         str | None,
         typer.Option(
             metavar="M",
-            help="auto, ef (extensive form), ph (progressive hedging) or tree (interior point).",
-            autocompletion=lambda: METHODS,
+            help=f"{_METHODS}, or file.py:name, which runs your file.",
+            autocompletion=lambda: list(METHODS),
         ),
     ] = None
     solver: Annotated[
         str | None,
         typer.Option(
             metavar="S",
-            help="highs, highs-simplex, highs-ipx, highs-hipo, piqp, or one that Pyomo knows.",
-            autocompletion=lambda: SOLVERS,
+            help=f"{', '.join(BACK_ENDS)}, or one that Pyomo knows.",
+            autocompletion=lambda: list(BACK_ENDS),
         ),
+    ] = None
+    solver_option: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="Pass an option to the solver. May be repeated."),
     ] = None
     ranks: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Start this many MPI processes.")
@@ -97,7 +102,10 @@ class Solving:
 
     def options(self, **further: Any) -> dict[str, Any]:
         """These and further ones as arguments of ``Program.solve``, with None if not given."""
-        return {"method": self.method, "solver": self.solver, "gap": self.gap, **further}
+        own = parsed_settings(self.solver_option or [], "--solver-option") or None
+        return dict(
+            further, method=self.method, solver=self.solver, solver_options=own, gap=self.gap
+        )
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -140,9 +148,10 @@ def parsed_settings(settings: list[str], flag: str = "--set") -> dict[str, Any]:
     for setting in settings:
         key, _, text = (part.strip() for part in setting.partition("="))
         if not key or not text:
+            example = "presolve=off" if flag == "--solver-option" else "risk_aversion=2"
             raise InputError(
                 f"{flag}: {quoted(setting)} lacks a key or a value; write KEY=VALUE, as in "
-                "--set risk_aversion=2"
+                f"{flag} {example}"
             )
         try:
             (values[key],) = tomllib.loads(f"value = {text}").values()

@@ -30,7 +30,7 @@ def run(
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import progress_display, speaks, stdout_reserved
     from stochalm.cli._saving import FindingsOutput
-    from stochalm.studies import read_valuation
+    from stochalm.studies import Input, read_valuation
 
     overrides = parsed_settings(settings or [])
     if not speaks():
@@ -38,7 +38,7 @@ def run(
     with stdout_reserved(), progress_display() as display, interruptible(display.close):
         display.step(f"Reading {path}")
         study = read_valuation(path, overrides, seed)
-        output = FindingsOutput([path], None, out, json)
+        output = FindingsOutput(Input([path]), {}, out, json)
         display.step(f"Running {path}")
         findings = study.run()
     output.deliver(findings, seed=study.seed)

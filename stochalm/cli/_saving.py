@@ -19,23 +19,25 @@ from stochalm.formats import results
 from stochalm.formats.tables import read_bytes
 from stochalm.formats.trees import is_recipe
 from stochalm.parallel import RankGroup
-from stochalm.studies import input_files
+from stochalm.studies import input_files, method_file
 from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     from stochalm.findings import Findings
     from stochalm.program import Progress
     from stochalm.result import Result
-    from stochalm.studies import OpenedInput
+    from stochalm.studies import Input, OpenedInput
 
 
 class _Provenance:
-    """The command, files and versions of a run. ``tree`` is the file that ``--tree`` names."""
+    """The command, files and versions of a run."""
 
-    def __init__(self, inputs: Sequence[Path], tree: Path | None) -> None:
-        files = input_files(inputs)
-        if tree:
+    def __init__(self, given: Input, options: Mapping[str, Any]) -> None:
+        files = input_files(given.paths)
+        if tree := given.tree:
             files += input_files([tree]) if is_recipe(tree) else [tree]
+        if own := method_file(options.get("method", "")):
+            files.append(own)
         self._digests = {
             os.path.relpath(file): hashlib.sha256(read_bytes(file)).hexdigest() for file in files
         }
@@ -64,9 +66,9 @@ class ResultFolder:
     """Make one before the solve, so that a bad folder costs none and the inputs are as read."""
 
     def __init__(self, path: Path, opened: OpenedInput) -> None:
-        self._path, self._opened, given = path, opened, opened.given
+        self._path, self._opened = path, opened
         with (ranks := RankGroup(opened.world)).together():
-            self._provenance = ranks.broadcast(lambda: _Provenance(given.paths, given.tree))
+            self._provenance = ranks.broadcast(lambda: _Provenance(opened.given, opened.options))
             opened.check_roles()
         results.check_folder(path, self._provenance.files, opened.world)
 
@@ -102,12 +104,10 @@ class ResultFolder:
 class FindingsOutput:
     """Prints findings, and saves them too. Make one before computing, on the first rank alone."""
 
-    def __init__(
-        self, inputs: Sequence[Path], tree: Path | None, out: Path | None, json: bool
-    ) -> None:
+    def __init__(self, given: Input, options: dict[str, Any], out: Path | None, json: bool) -> None:
         self._out, self._json = out, json
         if out:
-            self._provenance = _Provenance(inputs, tree)
+            self._provenance = _Provenance(given, options)
             results.check_findings_folder(out, self._provenance.files)
 
     def deliver(

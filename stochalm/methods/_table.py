@@ -23,24 +23,18 @@ METHODS = {
 }
 
 
-def method_named(method: Any, folder: Path | None = None, **options: Any) -> SolutionMethod:
+def method_named(method: Any, /, **options: Any) -> SolutionMethod:
     """The method of a name, of ``file.py:name``, of a class or of an object, with these options.
 
-    An option that is None is left out. A file is looked for in ``folder``, and is run.
+    An option that is None is left out. A file is run.
     """
     from stochalm.base import ParameterError
-    from stochalm.methods._method import SolutionMethod
 
     options = {key: value for key, value in options.items() if value is not None}
-    found = _named(method, folder) if isinstance(method, str) else method
-    kind = found if isinstance(found, type) else type(found)
-    if not issubclass(kind, SolutionMethod):
-        raise InputError(
-            f"the method {quoted(method)} is no stochalm.methods.SolutionMethod; subclass that, "
-            f"or give one of {', '.join(METHODS)}"
-        )
+    found = _named(method) if isinstance(method, str) else method
+    kind = method_class(found)
     for key in options.keys() - kind.model_fields.keys():
-        owners = [name for name in METHODS if key in _named(name, None).model_fields]
+        owners = [name for name in METHODS if key in _named(name).model_fields]
         if key.startswith("solver"):
             cause = f'method "{kind.name}" is its own solver; name no solver, or use method "ef"'
         elif owners:
@@ -53,14 +47,28 @@ def method_named(method: Any, folder: Path | None = None, **options: Any) -> Sol
     return kind(**dict(found) | options) if options else found
 
 
-def _named(name: str, folder: Path | None) -> Any:
+def method_class(method: Any) -> type[SolutionMethod]:
+    """The class of a method that is given in any of those ways. Its fields are its options."""
+    from stochalm.methods._method import SolutionMethod
+
+    found = _named(method) if isinstance(method, str) else method
+    kind = found if isinstance(found, type) else type(found)
+    if not issubclass(kind, SolutionMethod):
+        raise InputError(
+            f"the method {quoted(method)} is no stochalm.methods.SolutionMethod; subclass that, "
+            f"or give one of {', '.join(METHODS)}"
+        )
+    return kind
+
+
+def _named(name: str) -> Any:
     if name in METHODS:
         return pkgutil.resolve_name(METHODS[name])
     file, _, member = name.rpartition(":")
     if not file.lower().endswith(".py"):
         remedy = f'{suggestion(name, METHODS)} (for your own, write "file.py:name")'
         raise InputError(f"there is no method {quoted(name)}; {remedy}")
-    path = (Path(folder or ".") / file).resolve()
+    path = Path(file).resolve()
     if not path.is_file():
         raise InputError(f"{path}: there is no such file; name the one that defines the method")
     key = f"_stochalm_method_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]}"

@@ -14,7 +14,7 @@ from markupsafe import Markup, escape
 
 from stochalm import __version__
 from stochalm.base import printable
-from stochalm.findings import Chart, Findings
+from stochalm.findings import Chart, Combined, Findings
 from stochalm.report._drawing import draw, inline_svg
 from stochalm.report._json import index_name
 from stochalm.report._terminal import _cells, figure_texts
@@ -82,10 +82,10 @@ def findings_page(
     findings: Findings, warnings: Sequence[str] = (), inputs: Sequence[tuple[str, str]] = ()
 ) -> str:
     """The page of a valuation, a simulation or an evaluation, which has a section for each test."""
-    if findings._parts:
-        told = {note for part in findings._parts for note in part.notes}
+    if isinstance(findings, Combined):
+        told = {note for part in findings.parts for note in part.notes}
         sections = [
-            Section(part.title, [*chain(*_blocks(part).values())]) for part in findings._parts
+            Section(part.title, [*chain(*_blocks(part).values())]) for part in findings.parts
         ]
         rest = [note for note in findings.notes if note not in told]
         sections.append(Section("Notes", [rest] if rest else []))

@@ -61,7 +61,8 @@ class Setting:
                 whole if part_of(source.tree) else source.tree
             )
         title = options.title or f"Report on {file}"
-        return cls(title=title, model=study and study.model, roles=options, inputs=inputs, **known)
+        model = study.model if study else None
+        return cls(title=title, model=model, roles=options, inputs=inputs, **known)
 
 
 def result_page(result: Result, setting: Setting) -> str | None:

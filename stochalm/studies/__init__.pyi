@@ -6,6 +6,7 @@ from ._bundled import (
 from ._evaluation import Evaluation as Evaluation, is_optimal as is_optimal
 from ._input import Input as Input, OpenedInput as OpenedInput
 from ._input_files import input_files as input_files, is_smps as is_smps
+from ._solve_options import method_file as method_file
 from ._study import (
     Study as Study,
     read_study as read_study,

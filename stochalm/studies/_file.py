@@ -6,7 +6,7 @@ import copy
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
@@ -14,6 +14,13 @@ from stochalm.base import ParameterError, Parameters
 from stochalm.errors import InputError
 from stochalm.formats.results import ReportOptions
 from stochalm.formats.tables import Key, TableOptions, TomlFile
+from stochalm.methods import METHODS
+from stochalm.studies._solve_options import (
+    OF_ANY_METHOD,
+    SolveOptions,
+    checked_options,
+    method_file,
+)
 
 if TYPE_CHECKING:
     from stochalm.program import Program
@@ -23,23 +30,7 @@ _TABLES = ("parameters", "report", "rolling", "solve", "table")
 _FILE_OPTIONS = (*TableOptions.model_fields, "valuation_date", "assets")
 _QUOTED = "\"[^\"]*\"|'[^']*'"
 _PIECE = re.compile(rf"(\s*(?:{_QUOTED})\s*|[^.]*)\.")
-_Count = Annotated[int, Field(ge=1, strict=True)]
 RISK_KEYS = ("risk", "constraints")
-
-
-class SolveOptions(Parameters):
-    """The ``[solve]`` table: arguments of ``Program.solve``, and ``share_tree``."""
-
-    method: Literal["auto", "ef", "ph", "tree"] = "auto"
-    solver: str | None = None
-    gap: Annotated[float, Field(gt=0, lt=1, strict=True)] | None = None
-    time_limit: Annotated[float, Field(gt=0, strict=True)] | None = None
-    max_iterations: _Count | None = None
-    checkpoint: Annotated[str, Field(min_length=1)] | None = None
-    threads: _Count | None = None
-    rho: Annotated[float, Field(gt=0, strict=True, allow_inf_nan=False)] | None = None
-    bundles: _Count | None = None
-    share_tree: Annotated[bool | None, Field(strict=True, exclude=True)] = None
 
 
 class _Keys(Parameters):
@@ -71,11 +62,47 @@ class StudyFile:
         with self.locating():
             values = _with_overrides(toml.values, self._overridden)
             _refuse_misplaced_keys(values)
+            solve = values.get("solve", {})
+            further = [key for key in solve if key not in SolveOptions.model_fields]
+            self._further = {key: solve.pop(key) for key in further}
             self.keys = _Keys(**values)
             self.terms = risk_terms(values)
             if self.terms and not self.keys.tree:
                 key = "risk" if self.terms.risk else "constraints"
                 raise ParameterError("this is for a study with a tree; remove it", (key,))
+        # An override may be meant for the method that a command names, and so is checked later.
+        is_open = any(self._is_overridden("solve", key) for key in further)
+        if self.keys.tree and not is_open and (further or self.keys.solve.method not in METHODS):
+            self.solve_options()
+
+    def solve_options(self, **given: Any) -> dict[str, Any]:
+        """The arguments of ``Program.solve``: the file's, unless others are given.
+
+        A fault in one that is given is a ``ParameterError``, and any other is placed in the file.
+        """
+        given = {key: value for key, value in given.items() if value is not None}
+        options, folder = self.keys.solve.model_dump() | self._further, self.toml.path.parent
+        for key in ("checkpoint", "method") if method_file(options["method"]) else ("checkpoint",):
+            options[key] = options[key] and str(folder / options[key].replace("\\", "/"))
+        # What the file chose for its own method or solver does not suit another.
+        dropped = []
+        if options["method"] not in ("auto", given.get("method", options["method"])):
+            dropped = [key for key in options if key not in OF_ANY_METHOD]
+        elif options["solver"] not in (None, given.get("solver", options["solver"])):
+            dropped = ["solver_options"]
+        for key in dropped:
+            if not self._is_overridden("solve", key):
+                del options[key]
+        passed = given.get("solver_options", {})
+        merged = {"solver_options": (options.get("solver_options") or {}) | passed or None}
+        try:
+            return checked_options(options | given | merged)
+        except ParameterError as fault:
+            keys = [(key,) for key in given]
+            if fault.key in [*keys, *(("solver_options", key) for key in passed)]:
+                raise
+            with self.locating("solve"):
+                raise
 
     def added_keys(self, defaults: Mapping[str, Any]) -> Iterator[tuple[Key, Mapping[str, Any]]]:
         """Each key that an override adds to a table of parameters, and that table as it was.
@@ -101,7 +128,7 @@ class StudyFile:
                 yield
             except ParameterError as fault:
                 key = (*table, *fault.key)
-                if fault.key and any(_is_set_by(key, changed) for changed in self._overridden):
+                if fault.key and self._is_overridden(*key):
                     error = OverrideError(
                         f"{self.toml.path}, as overridden: {ParameterError(fault.cause, key)}"
                     )
@@ -109,9 +136,9 @@ class StudyFile:
                     raise error from None
                 raise
 
-
-def _is_set_by(key: Key, changed: Key) -> bool:
-    return len(key) > 1 and key[: len(changed)] == changed[: len(key)]
+    def _is_overridden(self, *key: str | int) -> bool:
+        """Whether an override has set this key of a table, or anything within it."""
+        return len(key) > 1 and any(key[: len(new)] == new[: len(key)] for new in self._overridden)
 
 
 def risk_overrides(overrides: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -13,16 +13,18 @@ from stochalm.errors import InputError
 from stochalm.formats import smps
 from stochalm.formats.results import numeric_columns
 from stochalm.parallel import RankGroup
-from stochalm.program import Program, Progress, problem_of
 from stochalm.result import KINDS, MOST_NODES_COLLECTED, Result, component_names, solution_of
-from stochalm.studies._file import SolveOptions, risk_overrides, risk_terms, with_terms
+from stochalm.studies._file import risk_overrides, risk_terms, with_terms
 from stochalm.studies._input_files import is_smps
+from stochalm.studies._solve_options import checked_options
 from stochalm.studies._study import OwnTree, Study, read_study
 from stochalm.trees import part_of
 from stochalm.trees.check import arbitrage_warning
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from stochalm.program import Program, Progress
 
 
 class Display(Protocol):
@@ -116,6 +118,8 @@ class OpenedInput:
 
     def check_roles(self) -> None:
         """Refuse, before the solve, a name in ``[report]`` that the program does not have."""
+        from stochalm.program import problem_of  # which loads Pyomo, and a valuation needs none
+
         if self.study and (roles := self.study.keys.report).given():
             compiled, ranks = problem_of(self.program).compiled, RankGroup(self.world)
             variables, expressions, rows = (component_names(compiled, k, ranks) for k in KINDS)
@@ -130,7 +134,7 @@ class OpenedInput:
         """Those of a result as a whole. ``by_rank`` joins the notes of the ranks' own builds."""
         notes, ranks, solution = list(result.notes), RankGroup(self.world), solution_of(result)
         if part_of(result.tree):
-            own = problem_of(self.program).compiled.notes
+            own = solution.compiled.notes
             notes[: len(own)] = by_rank(ranks.allgather(own))
         if result.status in ("infeasible", "unbounded") and solution.is_collectable:
             from stochalm.analysis.diagnosis import gist
@@ -169,6 +173,9 @@ def with_risk(read: Callable[[], Program], overrides: Mapping[str, Any]) -> Prog
 def _checked_options(study: Study | None, options: Mapping[str, Any]) -> dict[str, Any]:
     given = {key: value for key, value in options.items() if value is not None}
     try:
-        return study.solve_options(**given) if study else SolveOptions(**given).model_dump()
+        return study.solve_options(**given) if study else checked_options(given)
     except ParameterError as fault:
-        raise InputError(f"--{str(fault.key[0]).replace('_', '-')}: {fault.cause}") from None
+        key = str(fault.key[0]) if fault.key and fault.key[0] in given else "method"
+        flag = key.replace("solver_options", "solver_option").replace("_", "-")
+        cause = fault.cause if fault.key[:1] == (key,) else fault
+        raise InputError(f"--{flag}: {cause}") from fault.__cause__

@@ -7,7 +7,9 @@ from itertools import accumulate
 from operator import mul
 from typing import TYPE_CHECKING, Any
 
+from stochalm.backends import BACK_ENDS
 from stochalm.models import TreeModel, checked
+from stochalm.studies._solve_options import method_of
 from stochalm.trees import own_ranges
 
 if TYPE_CHECKING:
@@ -26,22 +28,19 @@ def model_objection(model: TreeModel, share_tree: bool | None, terms: Terms | No
 
 def tree_objection(recipe: Recipe | None, options: Mapping[str, Any], comm: Any) -> str | None:
     """Why a tree cannot be shared out for these arguments of ``Program.solve``; None if it can."""
-    from stochalm.backends import BACK_ENDS
-
     if recipe is None:
         return "it is read from a table"
     if recipe.method == "quantize" or recipe.reduce or recipe.branching is None:
         return "it is quantised or reduced"
     if recipe.arbitrage_free and recipe.columns:
         return "its added columns are checked for arbitrage"
-    if options["solver"] not in (None, *BACK_ENDS):
+    method = method_of(options)
+    if "nonlinear" in method.accepts and options["solver"] not in (None, *BACK_ENDS):
         return "a Pyomo solver needs all of it"
     share, _ = own_ranges(recipe.branching, comm)
     if share is None:
         return "it has fewer scenarios than there are ranks"
-    if options["method"] == "ph":
-        wanted = max(options["bundles"] or 2, comm.size)
-        subtrees = [min(size, wanted) for size in accumulate(recipe.branching, mul)]
-        if share.stage != 1 + subtrees.index(max(subtrees)):
-            return "even shares would not start at the stage where ph cuts it"
+    stage = method.partition(list(accumulate(recipe.branching, mul, initial=1)), comm.size)
+    if stage not in (None, share.stage):
+        return f"even shares would not start at the stage where {method.name} cuts it"
     return None

@@ -19,7 +19,7 @@ from stochalm.models import ModelError, checked, has_summary
 from stochalm.parallel import RankGroup, ranks_of
 from stochalm.result import solution_of
 from stochalm.studies._bundled import bundled_studies
-from stochalm.studies._file import OverrideError, SolveOptions, StudyFile, with_terms
+from stochalm.studies._file import OverrideError, StudyFile, with_terms
 from stochalm.studies._input_files import is_smps
 from stochalm.studies._model import model_of
 from stochalm.studies._sharing import model_objection, tree_objection
@@ -54,7 +54,7 @@ class OwnTree:
 def read_study(
     path: str | os.PathLike[str], *, overrides: Mapping[str, Any] | None = None
 ) -> Study:
-    """Read and check a study file. A ``file.py:name`` model runs that Python file.
+    """Read and check a study file. A ``file.py:name`` model or method runs that Python file.
 
     Args:
         overrides: values that replace the file's. A key is a parameter (``"risk_aversion"``), an
@@ -88,7 +88,7 @@ class Study:
         study = StudyFile(_file, _overrides)
         self._file, self.keys, self.locating = _file, study.keys, study.locating
         self.model, self._respell, defaults = model_of(study, _program_and_market)
-        self._terms = study.terms
+        self._terms, self.solve_options = study.terms, study.solve_options
         self._notes = () if defaults is None else tuple(self._added_keys(study, defaults))
         for note in self._notes:
             _logger.warning("%s", note)
@@ -202,16 +202,6 @@ class Study:
     def __repr__(self) -> str:
         tree = f", tree {self.keys.tree}" if self.keys.tree else ""
         return f"<Study {self.path}: model {self.keys.model}{tree}>"
-
-    def solve_options(self, **given: Any) -> dict[str, Any]:
-        """The arguments of ``Program.solve``: the file's, unless others are given."""
-        options = self.keys.solve.model_dump()
-        if given.get("method") not in (None, options["method"]) and options["method"] != "auto":
-            options |= dict.fromkeys(("solver", "rho", "bundles"))  # chosen for the file's method
-        if options["checkpoint"]:
-            options["checkpoint"] = str(self.path.parent / options["checkpoint"].replace("\\", "/"))
-        options |= {key: value for key, value in given.items() if value is not None}
-        return SolveOptions(**options).model_dump()
 
     @property
     def has_tables(self) -> bool:

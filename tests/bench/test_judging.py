@@ -137,6 +137,7 @@ def test_options_combine_only_where_they_have_a_meaning():
     assert names(["ef", "ph", "auto"], ["piqp"], [1, 4]) == [
         "ef/piqp", "ph/piqp", "ph/piqp x4", "auto", "auto x4",
     ]  # fmt: skip
+    assert names(["ph", "tree"], ["pyomo:appsi_highs"], []) == ["ph/pyomo:appsi_highs", "tree"]
 
 
 def test_the_clock_stands_still_for_imports_and_kernels(tmp_path, monkeypatch):

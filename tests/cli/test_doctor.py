@@ -13,7 +13,7 @@ def test_a_sound_installation(capfd):
     run = stochalm_here(capfd, "doctor")
     names = [line.split()[0] for line in run.stdout.splitlines()]
     assert (run.returncode, names) == (0, ["Versions", "Solvers", "Kernels", "Cores", "MPI"])
-    assert "two ranks exchanged a sum" in run.stdout and "piqp solved" in run.stdout
+    assert "two ranks exchanged a sum" in run.stdout and "piqp, clarabel solved" in run.stdout
 
 
 def test_without_mpi_it_gives_the_command(monkeypatch):

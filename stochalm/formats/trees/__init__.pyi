@@ -1,4 +1,3 @@
-from ._added_columns import with_columns as with_columns
 from ._headers import header_of as header_of, is_plain as is_plain, json_of as json_of
 from ._market import market_of as market_of
 from ._paths import read_paths as read_paths
@@ -8,6 +7,7 @@ from ._recipe import (
     read_recipe as read_recipe,
     read_tree as read_tree,
     tree_method as tree_method,
+    with_columns as with_columns,
 )
 from ._table import read_tree_table as read_tree_table
 from ._writer import (

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from stochalm.algebra.form import Compiled, Value
-from stochalm.formats.smps.export._core import BOUNDS, OBJECTIVE, RHS, Core
+from stochalm.formats.smps.export._mps import BOUNDS, OBJECTIVE, RHS, Core
 from stochalm.formats.smps.export._names import NameMap, Origin
 from stochalm.formats.smps.export._terms import IDLE_RHS, Item, Key, Terms, terms_of
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stochalm.algebra.form import Compiled
-from stochalm.formats.smps.export._core import core_text, numerals
+from stochalm.formats.smps.export._mps import core_text, numerals
 from stochalm.formats.smps.export._names import NameMap, plain
 from stochalm.formats.smps.export._periods import NO_NODE, Periods
 from stochalm.trees import Tree
