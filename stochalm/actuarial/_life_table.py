@@ -56,7 +56,11 @@ def _whole(number: Any) -> Any:
 class LifeTable(Parameters):
     """The chance q_x of dying within a year at each whole age x, from ``first_age`` up.
 
-    A table has ``male``, ``female`` or both. ``stochalm.formats.read_life_table`` reads one.
+    ``stochalm.formats.read_life_table`` reads one.
+
+    Args:
+        first_age: that of the first q_x.
+        male, female: the q_x of each age. A table has one or both.
     """
 
     first_age: Age

@@ -164,7 +164,7 @@ COLUMNS = tuple(column.name for column in fields(Members) if column.name != "_lo
 
 
 def _locator(members: Members) -> Callable[[int], str] | None:
-    return members._locate
+    return members._locate  # noqa: SLF001
 
 
 def member_error(members: Members, row: int | np.integer, column: str, cause: str) -> InputError:

@@ -40,6 +40,11 @@ class PensionPlan(Plan):
 
     A member who dies after retiring leaves a spouse, with chance ``married_share``, who draws
     ``survivor_share`` of the pension for life. Death before retirement pays nothing.
+
+    Args:
+        discount_rate, salary_growth: a year.
+        married_share: the chance that a pensioner leaves a spouse.
+        survivor_share: the part of the pension that the spouse draws.
     """
 
     discount_rate: Rate

@@ -36,7 +36,13 @@ def at_ages(given: Any, ages: np.ndarray, sex: Sex | None = None) -> np.ndarray:
 
 
 class Plan(Parameters):
-    """The members of a plan, how long they live, and when they retire."""
+    """The members of a plan, how long they live, and when they retire.
+
+    Args:
+        members: the member list.
+        life_table: their chances of dying.
+        retirement_age: one for all, or by sex. A member's own comes first.
+    """
 
     members: Members
     life_table: LifeTable

@@ -12,8 +12,12 @@ from stochalm.base import ParameterError, Parameters, Share, quoted, suggestion
 class Limit(Parameters):
     """``min * total <= holdings of the assets <= max * total``, at the ``stages`` or at all.
 
-    ``name`` labels the limit's prices, and defaults to the assets joined by ``+``. Where holdings
-    have tuples for keys, such as (asset, vehicle), the group is those with any part in ``assets``.
+    Args:
+        assets: the group. Where holdings have tuples for keys, such as (asset, vehicle), it is
+            those with any part among these.
+        min, max: the group's least and greatest share of the total.
+        stages: where the limit holds, counting the root as 0.
+        name: labels the limit's prices. It defaults to the assets joined by ``+``.
     """
 
     assets: tuple[str, ...] = pydantic.Field(min_length=1)

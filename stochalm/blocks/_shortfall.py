@@ -14,9 +14,11 @@ from stochalm.base import Amount, ParameterError, Parameters, counted, there_are
 class ShortfallCost(Parameters):
     """The cost of a shortfall s: ``linear * s + quadratic * s**2``, or piecewise linear.
 
-    ``breakpoints`` rise from 0. With ``slopes``, segment j starts at ``breakpoints[j]`` and costs
-    ``slopes[j]`` a unit. Without, the segments join the points of the quadratic cost at the
-    breakpoints, which turns a QP into an LP. Either way the last segment has no end.
+    Args:
+        linear, quadratic: the factors of s and of its square.
+        breakpoints: they rise from 0, and the last segment has no end. Without ``slopes``, the
+            segments join the points of the quadratic cost here, which turns a QP into an LP.
+        slopes: segment j starts at ``breakpoints[j]`` and costs ``slopes[j]`` a unit.
     """
 
     linear: Amount = 0.0

@@ -48,7 +48,14 @@ Scenarios = Annotated[InstanceOf[Tree], FromEntry(_read_scenarios)]
 
 
 class PathStudy(Valuation):
-    """A study on ``paths`` yearly paths of a ``market``, or on given ``scenarios``."""
+    """A study on ``paths`` yearly paths of a ``market``, or on given ``scenarios``.
+
+    Args:
+        market: the law that the paths are drawn from.
+        scenarios: given paths, in place of a market.
+        paths, years: how many paths are drawn, and how long they are.
+        seed: the same seed gives the same paths.
+    """
 
     market: InstanceOf[Market] | None = None
     scenarios: Scenarios | None = None

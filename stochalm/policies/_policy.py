@@ -60,7 +60,7 @@ class Policy(ABC):
 
 def years_elapsed(now: Situation) -> float:
     """The years since the start, also on paths that are timed in calendar years."""
-    return now.time - now._start
+    return now.time - now._start  # noqa: SLF001
 
 
 def ratio(wealth: np.ndarray, liability: np.ndarray) -> np.ndarray:

@@ -36,7 +36,12 @@ FundingRatio = Annotated[Number, fraction_between(0, 10)]
 
 
 class FixedMix(Parameters, Policy):
-    """Restore ``weights`` at every date, or only once some asset is over ``band`` from its own."""
+    """Restore ``weights`` at every date, or only once some asset is over ``band`` from its own.
+
+    Args:
+        weights: by asset, or the name of one asset.
+        band: how far a weight may drift. At 0 the mix is always restored.
+    """
 
     weights: Mix
     band: Share = 0
@@ -53,7 +58,11 @@ class FixedMix(Parameters, Policy):
 
 
 class BuyAndHold(Parameters, Policy):
-    """Buy ``weights`` at time 0, and never rebalance."""
+    """Buy ``weights`` at time 0, and never rebalance.
+
+    Args:
+        weights: by asset, or the name of one asset.
+    """
 
     weights: Mix
 
@@ -63,7 +72,9 @@ class BuyAndHold(Parameters, Policy):
 
 class _RiskyOrSafe(Parameters, Policy):
     risky: Mix
+    """The risky mix: an asset, or weights by asset."""
     safe: Mix
+    """The mix that holds the rest."""
 
     @abstractmethod
     def _risky_share(self, funding_ratio: np.ndarray) -> np.ndarray: ...
@@ -80,7 +91,8 @@ class CPPI(_RiskyOrSafe):
     """Hold ``multiplier`` times the cushion, wealth - ``floor`` x liability, in the risky mix.
 
     Args:
-        risky, safe: an asset each, or weights by asset.
+        multiplier: the money in the risky mix for each unit of cushion.
+        floor: the funding ratio at which the cushion is used up.
         cap: the largest share of wealth in the risky mix.
     """
 
@@ -97,7 +109,9 @@ class CPPI(_RiskyOrSafe):
 class FundingLadder(_RiskyOrSafe):
     """Hold ``shares`` of the risky mix at ``funding_ratios``: linear between, and flat beyond.
 
-    ``risky`` and ``safe`` are an asset each, or weights by asset.
+    Args:
+        funding_ratios: the steps of the ladder, which rise.
+        shares: of wealth in the risky mix, one for each step.
     """
 
     funding_ratios: Annotated[tuple[FundingRatio, ...], Field(min_length=1)]

@@ -66,6 +66,8 @@ class Search(Parameters):
         points: of the grid, along each range.
         starts: how many, the first at the centre and the rest at random, after any ``guesses``.
         iterations: the most for each start, or generations of the evolution.
+        guesses: points to try as well, each with values by parameter.
+        seed: of the random starts and of the evolution.
     """
 
     ranges: dict[str, tuple[Number, Number]] = Field(default_factory=dict)

@@ -3,6 +3,7 @@
 import lazy_loader
 
 __all__ = [
-    "CVaR", "Chance", "Expectation", "IntegratedChance", "NestedCVaR", "Utility", "WorstCase",
+    "CVaR", "Chance", "Expectation", "IntegratedChance", "Measure", "NestedCVaR", "NestedMeasure",
+    "Reformulation", "Utility", "WorstCase",
 ]  # fmt: skip
 __getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -1,23 +1,18 @@
-"""Coherent risk measures, each mixed with the expectation. Here the total Z is a cost.
+"""What a risk measure is, and the coherent ones. Here the total Z is a cost.
 
 CVaR(Z) = min over t of  t + E[(Z - t)+] / (1 - level)          (Rockafellar and Uryasev)
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from abc import abstractmethod
+from typing import Annotated, Any
 
 import numpy as np
 import pydantic
 
-from stochalm.algebra.form import Auxiliary, Draft, Linear
 from stochalm.base import Parameters, Share
-from stochalm.risk._form import Form
+from stochalm.risk._reformulation import Expression, Reformulation
 
-if TYPE_CHECKING:
-    from stochalm.result import Result
-
-_THRESHOLD, _EXCESS = Auxiliary("risk threshold"), Auxiliary("excess over risk threshold")
+_THRESHOLD, _EXCESS = "risk threshold", "excess over risk threshold"
 _LIKELY_A_TAIL = 0.1  # many texts give the size of the tail in place of the level
 
 
@@ -31,46 +26,60 @@ _Level = Annotated[Share, pydantic.AfterValidator(_below_one)]
 
 
 class Measure(Parameters):
-    """What a program optimises in place of its expected total."""
+    """What a program optimises in place of its expected total. Subclass it to add your own.
 
-    _first_reporting: ClassVar[int | None] = None
+    A subclass declares its parameters as annotated fields, which are validated and cannot change.
+    The measure is of costs, so high is bad. It must be convex, and never fall when a cost rises.
+    """
 
-    @property
-    def _is_expectation(self) -> bool:
-        return False
+    @abstractmethod
+    def reformulate(self, program: Reformulation) -> Expression:
+        """Add variables and constraints, and return a cost whose least mean is the measure."""
 
-    def _write(self, form: Form) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def value(self, costs: np.ndarray, probabilities: np.ndarray) -> float:
+        """The measure of these costs, whose probabilities sum to 1."""
 
-    def _of_costs(self, costs: np.ndarray, chances: np.ndarray) -> np.ndarray:
-        """What ``_write`` minimises, for given totals and each row of their chances."""
-        raise NotImplementedError
 
-    def _notes(self, result: Result) -> list[str]:
-        return []
+class NestedMeasure(Measure):
+    """A coherent measure that applies at every node, over its children. Subclass it likewise.
+
+    A node's value is its term plus the measure of its children's values, and the root's value is
+    optimised. In ``reformulate``, the root is each node in turn, the leaves are its children, and
+    the total is a child's value.
+    """
+
+    @abstractmethod
+    def reweight(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """The children's risk-adjusted probabilities, by which the mean cost is the measure."""
+
+    def value(self, costs: np.ndarray, probabilities: np.ndarray) -> float:
+        """The measure of the values of one node's children."""
+        return float(self.reweight(costs, probabilities) @ costs)
 
 
 class _TailMix(Measure):
     level: _Level
+    """CVaR is the mean of the worst ``1 - level``."""
     weight: Share = 1.0
+    """Of CVaR. The rest is the expectation's."""
 
-    @property
-    def _is_expectation(self) -> bool:
-        return not (self.level and self.weight)
+    def reformulate(self, program: Reformulation) -> Expression:
+        total, weight = program.total, self.weight
+        if not (self.level and weight):
+            return total
+        threshold = program.root_variable(_name=_THRESHOLD)
+        excess = program.leaf_variable(0, _name=_EXCESS)
+        program.add_constraint(excess + threshold >= total, _name=_EXCESS)
+        return (1 - weight) * total + weight * threshold + weight / (1 - self.level) * excess
 
-    def _notes(self, result: Result) -> list[str]:
-        if self._is_expectation or self.level > _LIKELY_A_TAIL:
-            return []
-        return [
-            f"A level of {self.level:g} averages the worst {100 * (1 - self.level):g}%, which is "
-            f"nearly the mean; for the worst {100 * self.level:g}%, write {1 - self.level:g}."
-        ]
-
-    def _excess(self, draft: Draft, value: Linear, threshold: Linear) -> Linear:
-        """What the part of a value beyond the threshold adds to the measure."""
-        excess = draft.variable(_EXCESS, 0.0)
-        draft.row(_EXCESS, excess + threshold - value, 0.0)
-        return excess * (self.weight / (1 - self.level))
+    def _reweighted(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        worst_first, tail = np.argsort(np.negative(costs)), 1 - self.level
+        chances = np.asarray(probabilities, dtype=float)
+        inside = np.diff(np.minimum(chances[..., worst_first].cumsum(axis=-1), tail), prepend=0)
+        mixed = (1 - self.weight) * chances
+        mixed[..., worst_first] += self.weight / tail * inside
+        return mixed
 
 
 class CVaR(_TailMix):
@@ -79,68 +88,51 @@ class CVaR(_TailMix):
     CVaR is the mean of the worst ``1 - level`` of the totals: of the worst 5% at a level of 0.95.
     """
 
-    def _write(self, form: Form) -> None:
-        threshold = _mixed_with_threshold(form, self.weight)
-        for leaves, total in form.totals():
-            assert leaves.cost is not None
-            leaves.cost += self._excess(leaves, total, threshold)
-
-    def _of_costs(self, costs: np.ndarray, chances: np.ndarray) -> np.ndarray:
-        worst_first, tail = np.argsort(-costs), 1 - self.level
-        inside = np.diff(np.minimum(chances[:, worst_first].cumsum(axis=1), tail), prepend=0)
-        cvar = inside @ costs[worst_first] / tail
-        return (1 - self.weight) * (chances @ costs) + self.weight * cvar
+    def value(self, costs: np.ndarray, probabilities: np.ndarray) -> Any:
+        return self._reweighted(costs, probabilities) @ costs
 
 
-class NestedCVaR(_TailMix):
-    """The mix of ``CVaR`` at every node, over its children: a plan that no later node regrets.
+class NestedCVaR(_TailMix, NestedMeasure):
+    """The mix of ``CVaR`` at every node, over its children: decisions that no later node regrets.
 
     A node's value is its term plus ``(1 - weight) * expectation + weight * CVaR`` of its
     children's values, and the root's value is optimised.
     """
 
-    # The root's children put their part straight into the objective.
-    _first_reporting = 2
-
-    def _write(self, form: Form) -> None:
-        drafts, chance = form.possible(), form.tree.conditional_probability
-        thresholds = {own: own.variable(_THRESHOLD) for own in drafts if not form.is_leaf(own)}
-        parts: dict[Draft, Linear] = {}  # whose mean over siblings, with the threshold, is the mix
-        for draft in reversed(drafts):
-            value = draft.term + thresholds.get(draft, Linear()) * self.weight
-            if draft.above is None:
-                draft.cost = value
-                continue
-            if children := {own: parts[own] for own in form.below(draft) if own in parts}:
-                value += form.mean("nested risk", children, chance)
-            excess = self._excess(draft, value, thresholds[draft.above])
-            parts[draft] = value * (1 - self.weight) + excess
-            draft.cost = parts[draft] if draft.above is form.root else Linear()
+    def reweight(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        return self._reweighted(costs, probabilities)
 
 
 class WorstCase(Measure):
     """``(1 - weight) * expectation + weight * worst`` of the totals that can happen."""
 
     weight: Share = 1.0
+    """Of the worst total. The rest is the expectation's."""
 
-    @property
-    def _is_expectation(self) -> bool:
-        return not self.weight
+    def reformulate(self, program: Reformulation) -> Expression:
+        if not self.weight:
+            return program.total
+        worst = program.root_variable(_name=_THRESHOLD)
+        program.add_constraint(worst >= program.total, _name="worst case")
+        return (1 - self.weight) * program.total + self.weight * worst
 
-    def _write(self, form: Form) -> None:
-        worst = _mixed_with_threshold(form, self.weight)
-        for leaves, total in form.totals():
-            leaves.row(Auxiliary("worst case"), worst - total, 0.0)
-
-    def _of_costs(self, costs: np.ndarray, chances: np.ndarray) -> np.ndarray:
-        worst = np.where(chances > 0, costs, -np.inf).max(axis=1)
-        return (1 - self.weight) * (chances @ costs) + self.weight * worst
+    def value(self, costs: np.ndarray, probabilities: np.ndarray) -> Any:
+        worst = np.where(np.greater(probabilities, 0), costs, -np.inf).max(axis=-1)
+        return (1 - self.weight) * np.dot(probabilities, costs) + self.weight * worst
 
 
-def _mixed_with_threshold(form: Form, weight: float) -> Linear:
-    """Move a weight from the expected total to a new variable of the root."""
-    threshold = form.root.variable(_THRESHOLD)
-    for draft in form.drafts:
-        own = threshold if draft is form.root else Linear()
-        draft.cost = draft.term * (1 - weight) + own * weight
-    return threshold
+def values_of(measure: Measure, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """A measure of totals for each row of probabilities. A user's sees no probability of 0."""
+    if type(measure).__module__.startswith("stochalm."):  # these take all rows at once
+        return np.asarray(measure.value(costs, probabilities))
+    return np.array([measure.value(costs[row > 0], row[row > 0]) for row in probabilities])
+
+
+def level_notes(measure: Measure) -> list[str]:
+    """A note on a level so low that the size of the tail may have been meant."""
+    if not isinstance(measure, _TailMix) or (level := measure.level) > _LIKELY_A_TAIL:
+        return []
+    return [
+        f"A level of {level:g} averages the worst {100 * (1 - level):g}%, which is nearly the "
+        f"mean; for the worst {100 * level:g}%, write {1 - level:g}."
+    ]

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from stochalm.algebra.form import Compiled
-from stochalm.base import ParameterError, quoted, within
+from stochalm.base import ParameterError, pop_kind, quoted, within
 from stochalm.errors import InputError
 from stochalm.result import Result
-from stochalm.risk._constraints import Chance, Constraint
+from stochalm.risk._constraints import KINDS, Chance, Constraint, ConstraintWriter
 from stochalm.risk._form import Form
-from stochalm.risk._measures import Measure
+from stochalm.risk._measures import CVaR, Measure, NestedCVaR, NestedMeasure, WorstCase, level_notes
+from stochalm.risk._reformulation import Statement, statement_of, write_nested, write_over_totals
+from stochalm.risk._utility import Utility, utility_notes
 from stochalm.trees import require_whole
+
+_MEASURES = {"cvar": CVaR, "nested-cvar": NestedCVaR, "worst-case": WorstCase, "utility": Utility}
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What is asked of a plan beyond its rule."""
+    """What is asked of a solution beyond its rule."""
 
     risk: Measure | None
     constraints: tuple[Constraint, ...]
@@ -42,17 +47,23 @@ class Terms:
             )
         return cls(risk, listed)
 
+    @cached_property
+    def _statement(self) -> Statement | None:
+        with within("risk"):
+            statement = self.risk and statement_of(self.risk.reformulate)
+        return statement if statement and not statement.is_expectation else None
+
     @property
     def measure(self) -> Measure | None:
         """The risk measure, unless it comes to the expectation."""
-        return None if self.risk is None or self.risk._is_expectation else self.risk
+        return self.risk if self._statement else None
 
     @property
     def first_reporting(self) -> int | None:
         """The first stage at which siblings are averaged, for which a rank needs them all."""
         if self.constraints:
             return 1
-        return self.measure._first_reporting if self.measure else None
+        return 2 if isinstance(self.measure, NestedMeasure) else None
 
     def applied(self, compiled: Compiled) -> Compiled:
         """A program whose expected total is the measure, within the constraints."""
@@ -61,10 +72,11 @@ class Terms:
         if self.first_reporting:
             require_whole(compiled.tree, "nested CVaR, or a constraint on a mean or a chance,")
         form = Form(compiled, self.first_reporting)
-        if self.measure:
+        if self._statement:
             with within("risk"):
                 _require_linear(compiled)
-                self.measure._write(form)
+            write = write_nested if isinstance(self.risk, NestedMeasure) else write_over_totals
+            write(form, self._statement)
         taken = {name for group in compiled.classes for name, _ in group.rows.components}
         given = {one.name for one in self.constraints}
         for number, constraint in enumerate(self.constraints):
@@ -75,7 +87,7 @@ class Terms:
                         f"there is a constraint {quoted(name)} already; choose another", ("name",)
                     )
                 taken.add(name)
-                constraint._write(form, name)
+                ConstraintWriter(form, constraint, name).write()
         return form.finished()
 
     def require_fit(self, method: str, accepts: frozenset[str]) -> None:
@@ -88,8 +100,10 @@ class Terms:
 
     def notes(self, result: Result) -> list[str]:
         """What a user should know of an answer."""
+        if result.has_solution and isinstance(self.risk, Utility):
+            return utility_notes(self.risk, result)
         if result.has_solution:
-            return self.measure._notes(result) if self.measure else []
+            return level_notes(self.measure) if self.measure else []
         if result.status != "infeasible" or not self.constraints:
             return []
         capped = any(isinstance(one, Chance) and one.big_m for one in self.constraints)
@@ -99,8 +113,22 @@ class Terms:
         ]
 
 
+def terms_of(risk: Mapping[str, Any] | None, constraints: Sequence[Mapping[str, Any]]) -> Terms:
+    """Those of a study's ``[risk]`` and ``[[constraints]]``. A fault's key names its table."""
+    return Terms(
+        None if risk is None else _made(dict(risk), _MEASURES, "risk"),
+        tuple(_made(dict(own), KINDS, "constraints", at) for at, own in enumerate(constraints)),
+    )
+
+
+def _made(values: dict[str, Any], kinds: Mapping[str, Any], *key: str | int) -> Any:
+    with within(*key):
+        return pop_kind(values, kinds, "kind")(**values)
+
+
 def _new_name(constraint: Constraint, taken: set[str | None]) -> str:
-    stem = f"{constraint._kind}_{constraint.of}"
+    kind = next(kind for kind, cls in KINDS.items() if isinstance(constraint, cls))
+    stem = f"{kind.replace('-', '_')}_{constraint.of}"
     names = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
     return next(name for name in names if name not in taken)
 

@@ -5,29 +5,23 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pydantic
 
-from stochalm.algebra.form import Auxiliary, Linear
-from stochalm.base import Number, ParameterError, quoted
+from stochalm.base import Number, ParameterError, Positive, quoted
 from stochalm.parallel import RankGroup, ranks_of
-from stochalm.result import solution_of
-from stochalm.risk._form import Form
+from stochalm.result import Result, solution_of
 from stochalm.risk._measures import Measure
+from stochalm.risk._reformulation import Expression, Reformulation
 from stochalm.trees import part_of
-
-if TYPE_CHECKING:
-    from stochalm.result import Result
 
 _logger = logging.getLogger(__name__)
 
 _MOST_CHORDS = 500
 _POINTS_CHECKED = 257
 _WIDEST_SLOPES = 1e12  # the steepest over the flattest
-
-_Positive = Annotated[Number, pydantic.Field(gt=0)]
 
 
 class Utility(Measure):
@@ -42,9 +36,9 @@ class Utility(Measure):
     """
 
     function: Literal["power", "exponential"] | Callable[[float], float]
-    risk_aversion: _Positive | None = None
+    risk_aversion: Positive | None = None
     between: tuple[Number, Number]
-    error: _Positive
+    error: Positive
 
     @pydantic.field_validator("function", mode="before")
     @classmethod
@@ -147,33 +141,32 @@ class Utility(Measure):
             return self.between[1]
         return start + float(brentq(lambda width: slope(width) + tangent.fun, tangent.x, reach))
 
-    def _write(self, form: Form) -> None:
-        # Counted down from the greatest gain, the terms are no larger than their sum.
-        corners = np.array(self._corners[::-1])
-        utilities = np.array([self._of(corner) for corner in corners])
-        slopes = np.diff(utilities) / np.diff(corners)
-        lower, upper = np.zeros(len(slopes)), -np.diff(corners)
-        lower[0], upper[-1] = -math.inf, math.inf
-        for draft in form.drafts:
-            draft.cost = Linear()
-        name = Auxiliary("utility chord")
-        for leaves, loss in form.totals():
-            chords = leaves.variables(name, list(zip(lower, upper, strict=True)))
-            leaves.row(name, Linear.sum(chords) - loss, corners[0], corners[0])
-            costs = (chord * slope for chord, slope in zip(chords, slopes, strict=True))
-            leaves.cost = Linear.sum(costs) - Linear(constant=utilities[0])
-
-    def _of_costs(self, costs: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    def _chords(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The corners, their utilities, and the slopes between them."""
         corners = np.array(self._corners)
         utilities = np.array([self._of(corner) for corner in corners])
-        slopes = np.diff(utilities) / np.diff(corners)
-        chord = np.searchsorted(corners[1:-1], -costs)
-        return -chances @ (utilities[chord] + slopes[chord] * (-costs - corners[chord]))
+        return corners, utilities, np.diff(utilities) / np.diff(corners)
+
+    def reformulate(self, program: Reformulation) -> Expression:
+        # Counted down from the greatest gain, the terms are no larger than their sum.
+        corners, utilities, slopes = (part[::-1] for part in self._chords())
+        lower, upper = np.zeros(len(slopes)), -np.diff(corners)
+        lower[0], upper[-1] = -math.inf, math.inf
+        bounds = zip(lower, upper, strict=True)
+        chords = [program.leaf_variable(*own, _name="utility chord") for own in bounds]
+        program.add_constraint(sum(chords) - program.total == corners[0], _name="utility chord")
+        costs = [chord * slope for chord, slope in zip(chords, slopes, strict=True)]
+        return sum(costs[1:], costs[0] - float(utilities[0]))
+
+    def value(self, costs: np.ndarray, probabilities: np.ndarray) -> Any:
+        (corners, utilities, slopes), gains = self._chords(), np.negative(costs)
+        chord = np.searchsorted(corners[1:-1], gains)
+        return -np.dot(probabilities, utilities[chord] + slopes[chord] * (gains - corners[chord]))
 
     def certainty_equivalent(self, result: Result) -> float:
         """The sure total that is worth as much as a result's totals, by the exact utility.
 
-        It is NaN if some gain has no utility. On ranks that hold shares, all must ask.
+        It is NaN if some gain has no utility. On ranks that hold parts of the tree, all must ask.
         """
         from scipy.optimize import brentq
 
@@ -186,32 +179,32 @@ class Utility(Measure):
             return math.nan
         mean = min(max(mean, self._of(least)), self._of(most))
         if mean == self._of(least):
-            return -solution_of(result).compiled.sign * least
+            return -solution_of(result).sign * least
         sure = brentq(lambda gain: self._of(gain) - mean, least, most, xtol=1e-12 * (most - least))
-        return -solution_of(result).compiled.sign * float(sure)
+        return -solution_of(result).sign * float(sure)
 
-    def _notes(self, result: Result) -> list[str]:
-        (least, most), (low, high) = _gains(result)[2], self.between
-        slack = 1e-6 * (high - low)
-        if low - slack <= least and most <= high + slack:
-            sure = self.certainty_equivalent(result)
-            return [f"The objective is a utility; the plan is worth a sure total of {sure:.6g}."]
-        warning = (
-            f"The gains run from {least:.6g} to {most:.6g}, but the utility keeps its error only "
-            f"between {low:g} and {high:g}, and is a straight line beyond. Widen that range."
-        )
-        _logger.warning("%s", warning)
-        return [warning]
+
+def utility_notes(utility: Utility, result: Result) -> list[str]:
+    """What a solution is worth for sure, or that its gains have left the range."""
+    (least, most), (low, high) = _gains(result)[2], utility.between
+    slack = 1e-6 * (high - low)
+    if low - slack <= least and most <= high + slack:
+        sure = utility.certainty_equivalent(result)
+        return [f"The objective is a utility; the plan is worth a sure total of {sure:.6g}."]
+    warning = (
+        f"The gains run from {least:.6g} to {most:.6g}, but the utility keeps its error only "
+        f"between {low:g} and {high:g}, and is a straight line beyond. Widen that range."
+    )
+    _logger.warning("%s", warning)
+    return [warning]
 
 
 def _gains(result: Result) -> tuple[np.ndarray, np.ndarray, tuple[float, float], RankGroup]:
     """This rank's possible gains, their chances, the range over all ranks, and the ranks."""
     tree = result.tree
     ranks, counts = ranks_of(part_of(tree)), tree.path_probability > 0
-    gains = (
-        -solution_of(result).compiled.sign
-        * solution_of(result).running_totals()[counts & tree.is_leaf]
-    )
+    solution = solution_of(result)
+    gains = -solution.sign * solution.running_totals()[counts & tree.is_leaf]
     loss, most = ranks.allreduce_max(
         [side.max(initial=-math.inf) for side in (-gains, gains)]
     ).tolist()

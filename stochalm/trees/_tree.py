@@ -318,18 +318,18 @@ def tree_of_columns(
 ) -> Tree:
     """A tree that takes over its arguments without copying them, with data by path."""
     tree = Tree.__new__(Tree)
-    tree._assemble(parent, probability, time, labels, columns, True, part)
+    tree._assemble(parent, probability, time, labels, columns, True, part)  # noqa: SLF001
     return tree
 
 
 def columns_of(tree: Tree) -> Columns:
     """The data, with an array for each path of keys."""
-    return tree._columns
+    return tree._columns  # noqa: SLF001
 
 
 def part_of(tree: Tree) -> TreePart | None:
     """Which part of a larger tree this is, or None if it is whole."""
-    return tree._part
+    return tree._part  # noqa: SLF001
 
 
 def require_whole(tree: Tree, use: str) -> None:

@@ -22,7 +22,7 @@ from stochalm.formats.trees import _market
 from stochalm.models import _catalogue
 from stochalm.models.risk_control import _forecast
 from stochalm.policies import _rules
-from stochalm.risk import _tables
+from stochalm.risk import Reformulation, _constraints, _terms
 from stochalm.studies import _file
 from stochalm.studies._bundled import bundled_studies
 from tests.interface.entries import REQUIRED
@@ -30,7 +30,9 @@ from tests.interface.entries import REQUIRED
 _PROTOCOLS = ("call", "contains", "getitem", "iter", "len", "add", "sub", "mul", "rmul")
 _LONGEST_DEFAULT = 60
 # Their arguments are private.
-_MADE_BY_THE_LIBRARY = (stochalm.Node, methods.ExtensiveForm, methods.Problem, methods.Run)
+_MADE_BY_THE_LIBRARY = (
+    stochalm.Node, methods.ExtensiveForm, methods.Problem, methods.Run, Reformulation,
+)  # fmt: skip
 
 
 @cache
@@ -84,8 +86,8 @@ def file_entries():
         yield from parameter_entries(name, keys)
     kinds = {
         "study model": {name: _catalogue.built_in(name) for name in _catalogue.BUILT_IN},
-        "study risk kind": _tables._MEASURES,
-        "study constraint kind": _tables._CONSTRAINTS,
+        "study risk kind": _terms._MEASURES,
+        "study constraint kind": _constraints.KINDS,
         "study policy kind": _rules._KINDS,
         "recipe market kind": stochalm.trees.markets.KINDS,
     }

@@ -139,7 +139,7 @@ def _scenario_model(
     model = pyo.ConcreteModel(name=name)
     terms = _add_nodes(model, data, rule, path)
     model.objective = _objective(terms, sign)
-    model._mpisppy_probability = float(tree.path_probability[leaf])
+    model._mpisppy_probability = float(tree.path_probability[leaf])  # noqa: SLF001
 
     shared: list[list[Any]] = [[] for _ in route]
     for stage, position in enumerate(path[:-1]):
@@ -152,7 +152,7 @@ def _scenario_model(
         if variable.value is None:
             lower, upper = variable.bounds
             variable.set_value(float(np.clip(0, lower, upper)), skip_validation=True)
-    model._mpisppy_node_list = nodes = []
+    model._mpisppy_node_list = nodes = []  # noqa: SLF001
     for stage, variables in enumerate(shared):
         real = stage < len(path)
         nodes.append(

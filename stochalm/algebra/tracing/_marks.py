@@ -37,7 +37,7 @@ def component_marks(component: Any) -> Marks:
     if ctype is pyo.Var:
         for variable in component.values():
             # The public bounds are made anew at each read, and so would never be the same.
-            bounds = variable._lb, variable._ub
+            bounds = variable._lb, variable._ub  # noqa: SLF001
             marks += variable.fixed, variable.value, *bounds, variable.domain
     elif ctype in (pyo.Constraint, pyo.Expression):
         for part in component.values():
@@ -101,7 +101,7 @@ def _parts(block: Any) -> tuple[list[Any], list[Any]]:
     """The components of a block and of those within it, and their other attributes."""
     components, others, blocks = [], [], [block]
     for part in blocks:
-        declared = part._decl
+        declared = part._decl  # noqa: SLF001
         for name, value in vars(part).items():
             if name in declared:
                 components.append(value)

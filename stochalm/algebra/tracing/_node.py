@@ -170,7 +170,7 @@ class Node:
 
 def reader_of(node: Node) -> NodeReader:
     """What a node reads its data with."""
-    return node._reader
+    return node._reader  # noqa: SLF001
 
 
 @dataclass

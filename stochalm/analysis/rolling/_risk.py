@@ -10,7 +10,7 @@ import numpy as np
 
 from stochalm.base import counted
 from stochalm.program import Program, problem_of
-from stochalm.risk import CVaR, Measure, NestedCVaR, Utility, WorstCase
+from stochalm.risk import CVaR, Measure, NestedCVaR, NestedMeasure, Utility, WorstCase, values_of
 
 _RESAMPLES, _MOST_AT_ONCE = 2000, 1 << 20
 _FEWEST_IN_TAIL = 10
@@ -24,9 +24,10 @@ def untestable_risk(program: Program) -> str | None:
             "one of them must keep to once it is under way; test it without (in a study, --set "
             "'constraints=[]'), or use a risk measure or a cost of shortfall"
         )
-    if isinstance(program.risk, NestedCVaR) and not problem_of(program).is_risk_neutral:
+    if isinstance(program.risk, NestedMeasure) and not problem_of(program).is_risk_neutral:
+        name = "nested CVaR" if isinstance(program.risk, NestedCVaR) else "a nested measure"
         return (
-            "nested CVaR needs each node's children, so no sample of paths gives its value; test "
+            f"{name} needs each node's children, so no sample of paths gives its value; test "
             "CVaR of the total (in a study, --set risk.kind=cvar)"
         )
     return None
@@ -52,10 +53,10 @@ class SampledRisk:
 
         def values(times_drawn: np.ndarray) -> np.ndarray:
             chances = times_drawn * chance / (times_drawn @ chance)[:, None]
-            own = self.measure._of_costs(self.sign * totals[known], chances)
+            own = values_of(self.measure, self.sign * totals[known], chances)
             if rival is None:
                 return self.sign * own
-            return self.measure._of_costs(self.sign * rival[known], chances) - own
+            return values_of(self.measure, self.sign * rival[known], chances) - own
 
         value = float(values(np.ones((1, count)))[0]) if count else math.nan
         if count < 2:
@@ -73,7 +74,8 @@ class SampledRisk:
             "The objective is the program's risk measure, taken over the paths' totals. At each "
             "date a path optimises it anew, given its own past."
         )
-        if isinstance(measure, CVaR) or (isinstance(measure, WorstCase) and measure.weight < 1):
+        is_worst = isinstance(measure, WorstCase) and measure.weight == 1
+        if not (is_worst or isinstance(measure, Utility)):
             yield (
                 "Solving again for this measure of the total is not time-consistent: each date "
                 "guards against the worst of what is still possible, not the root's worst. So even "

@@ -155,6 +155,22 @@ class Recipe(Parameters):
 
     In Python, ``market`` is any ``Market``, ``method`` may be any ``Method``, and given ``paths``
     are a ``Tree``.
+
+    Args:
+        method: how the children of a node are chosen.
+        market: the law of the data.
+        branching: the children of each node, by stage.
+        periods: the years between stages, one each by default.
+        seed: the same recipe and seed give the same tree.
+        arbitrage_free: draw a node's children again until they admit no arbitrage.
+        max_nodes: a larger tree is refused at once.
+        sampling: for ``"sample"``, the scheme; ``"plain"`` by default.
+        moments: for ``"moments"``, how many to match; by default the market says.
+        nodes: for ``"quantize"``, in place of ``branching``: the nodes of each stage.
+        paths: for ``"quantize"``, how many paths to simulate, or the paths themselves.
+        weights: for ``"quantize"``, the data that counts in distances.
+        reduce: how many ``scenarios`` to keep, and by what ``method``, ``order`` and ``weights``.
+        columns: data to add to the market's, by name.
     """
 
     method: Literal["sample", "moments", "quantize"] | InstanceOf[trees.Method] = "moments"

@@ -28,7 +28,6 @@ class Autocorrelated(NamedMarket):
     kept in ``lagged.<name>``. It starts at its long-run mean.
 
     Args:
-        assets, columns, frequency: the names, and the steps in a year (1).
         mean, std, correlation: of the simple rates over one step, in the long run.
         autocorrelation: of each column with itself one step earlier.
     """

@@ -22,7 +22,6 @@ class VectorAutoregression(NamedMarket):
     whole period, with the last step's x in ``lagged.<asset>``. Any other column is a level.
 
     Args:
-        assets, columns, frequency: the names, and the steps in a year (1).
         intercept, coefficients: a number and a row for each column.
         std, correlation: of e.
         initial: x at the root; by default its long-run mean.

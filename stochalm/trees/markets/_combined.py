@@ -14,7 +14,11 @@ from stochalm.trees.markets._market import Data, Distribution, Market, Moments
 
 
 class Combined(Parameters, Market):
-    """The columns of several ``markets`` that are independent of each other, on one tree."""
+    """The columns of several ``markets`` that are independent of each other, on one tree.
+
+    Args:
+        markets: each with columns of its own.
+    """
 
     markets: Annotated[tuple[InstanceOf[Market], ...], Field(min_length=1)]
 

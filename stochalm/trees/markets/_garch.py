@@ -29,7 +29,6 @@ class Garch(NamedMarket):
     and ``log_growth.<asset>``, the period's log return, which is what moment matching matches.
 
     Args:
-        assets, columns, frequency: the names, and the steps in a year (1).
         mean, omega, alpha, beta: a number for each asset.
         ar, ma, gamma: likewise, and 0 by default.
         correlation: of z.

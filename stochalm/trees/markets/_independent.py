@@ -20,6 +20,16 @@ from stochalm.trees.markets._named import NamedMarket, fitting
 
 
 class _Independent(NamedMarket):
+    """A market whose steps are independent and alike.
+
+    Args:
+        mean, std, correlation: of the simple returns over one step.
+        scaling: how a period of y steps follows from one. ``"compound"`` has the moments of a
+            product of independent gross returns. ``"square-root"`` has the mean (1 + mean)^y - 1
+            and the deviation std sqrt(y). ``"sum"`` adds the steps, as for a flow of money, and
+            ``"none"`` gives every period the stated moments.
+    """
+
     mean: Vector
     std: tuple[Amount, ...]
     correlation: Matrix | None = None
@@ -116,16 +126,7 @@ def _with_shape(two: Moments, skewness: Any, kurtosis: Any) -> Moments:
 
 
 class Normal(_Independent):
-    """Simple returns that are normal over every period.
-
-    Args:
-        assets, columns, frequency: the names, and the steps in a year (1).
-        mean, std, correlation: of the simple returns over one step.
-        scaling: how a period of y steps follows from one. ``"compound"`` has the moments of a
-            product of independent gross returns. ``"square-root"`` has the mean (1 + mean)^y - 1
-            and the deviation std sqrt(y). ``"sum"`` adds the steps, as for a flow of money, and
-            ``"none"`` gives every period the stated moments.
-    """
+    """Simple returns that are normal over every period."""
 
     def distribution(self, nodes: Data, years: float) -> Distribution:
         return self._normal(years)
@@ -134,8 +135,8 @@ class Normal(_Independent):
 class Lognormal(_Independent):
     """Gross returns that are lognormal, and so never lose everything.
 
-    It takes the arguments of ``Normal``. With ``log=True``, ``mean``, ``std`` and ``correlation``
-    describe the log returns; otherwise the simple ones.
+    Args:
+        log: whether ``mean``, ``std`` and ``correlation`` describe log returns, not simple ones.
     """
 
     log: bool = False

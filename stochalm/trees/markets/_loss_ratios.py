@@ -33,6 +33,7 @@ class LossRatios(Parameters, Market):
         catastrophes: a table. Their number is Poisson, with ``frequency`` a year. One adds its size
             times ``mean``, a list by line, to the loss ratios. Sizes have a gamma law with a mean
             of 1 and the deviation ``variation`` (1).
+        lines: the names of the lines of business.
     """
 
     lines: Annotated[tuple[str, ...], Field(min_length=1)]

@@ -16,8 +16,9 @@ from stochalm.trees.markets._market import Data, Distribution, Moments, is_retur
 class StatedMoments(_Independent):
     """Simple returns known by their first four moments and their correlations.
 
-    It takes the arguments of ``Normal``, with ``skewness`` (0) and ``kurtosis`` (3, as for a
-    normal) over one step. If either is stated, moment matching takes all four moments.
+    Args:
+        skewness, kurtosis: over one step; by default 0 and 3, as for a normal. If either is
+            stated, moment matching takes all four moments.
     """
 
     skewness: Vector | None = None

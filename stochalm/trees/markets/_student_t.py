@@ -18,9 +18,11 @@ Degrees = Annotated[Number, Field(gt=2)]
 class StudentT(_Independent):
     """Simple returns with Student's t law over every period, and so with joint extremes.
 
-    It takes the arguments of ``Normal``, and ``std`` is the standard deviation, not the scale.
-    ``degrees_of_freedom`` is a number above 2, or a dict by asset; assets left out are normal.
-    Normal variables are divided by square roots of chi-square ones that move together.
+    Normal variables are divided by square roots of chi-square ones that move together. ``std`` is
+    the standard deviation, not the scale.
+
+    Args:
+        degrees_of_freedom: a number above 2, or a dict by asset; assets left out are normal.
     """
 
     degrees_of_freedom: Degrees | dict[str, Degrees]

@@ -31,6 +31,7 @@ class ShortRate(Parameters, Market):
     Rates are a year, and r is compounded continuously. Periods are drawn from the exact law.
 
     Args:
+        mean, speed, volatility: the level that r returns to, how fast, and the size of its shocks.
         model: ``"vasicek"`` (1977), or ``"cir"`` (Cox, Ingersoll and Ross, 1985), whose
             volatility is multiplied by sqrt(r).
         initial: r at the root; by default ``mean``.

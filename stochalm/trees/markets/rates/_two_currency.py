@@ -97,7 +97,6 @@ class TwoCurrency(NamedMarket):
     currency's ``return.<asset>``, ``cash_return``, ``inflation`` and ``yield.10y``.
 
     Args:
-        assets, frequency: the names, and the steps in a year (1).
         mean, std, correlation: the long-run ones of r and of its shocks, in each asset's currency.
         speed: for each asset. By default 1, so that returns have no memory.
         alpha, beta: of the assets' covariance.
