@@ -6,7 +6,6 @@ from ._moved._solvenswiss import SolvenswissSimulation as SolvenswissSimulation
 from ._moved._swiss import SwissPension as SwissPension
 from ._moved._ullig import ContinuousULLIGSimulation as ContinuousULLIGSimulation
 from ._moved._with_profits import WithProfits as WithProfits
-from ._paths import paths_of as paths_of
 from ._policy import (
     Policy as Policy,
     Situation as Situation,
@@ -41,5 +40,6 @@ from ._simulate import (
     Period as Period,
     Simulation as Simulation,
     State as State,
+    paths_of as paths_of,
     simulate as simulate,
 )

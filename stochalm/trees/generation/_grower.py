@@ -1,4 +1,4 @@
-"""Draw a tree's nodes, stage by stage and block by block.
+"""Grow a tree, or plain paths, from a market and a method: stage by stage and block by block.
 
 The nodes of a stage are cut into blocks at fixed positions, and each block has a random stream of
 its own, keyed by (seed, stage, block). A block's children depend only on that stream and on the
@@ -18,10 +18,22 @@ from typing import Any
 
 import numpy as np
 
-from stochalm.base import MORE_RANKS, quoted, require_memory, suggestion
+from stochalm.base import (
+    MORE_RANKS,
+    STAGES,
+    ParameterError,
+    counted,
+    quoted,
+    require_memory,
+    suggestion,
+    there_are,
+)
 from stochalm.errors import InputError
-from stochalm.trees import Tree, TreePart, tree_bytes, tree_of_columns
+from stochalm.parallel import RankGroup
+from stochalm.trees import Tree, TreePart, check_size, own_ranges, tree_bytes, tree_of_columns
+from stochalm.trees.check import admits_arbitrage
 from stochalm.trees.generation._method import REDRAWN_LOSSES, Method
+from stochalm.trees.generation._moment_matching import MomentMatching
 from stochalm.trees.generation._sampling import Sampling
 from stochalm.trees.markets import (
     Data,
@@ -39,11 +51,91 @@ logger = logging.getLogger(__name__)
 _CHILDREN_IN_BLOCK = 2**14
 _SHOCKS_IN_BLOCK = 2**22
 _BYTES_A_SHOCK = 50  # while a stage is standardised, as measured
-TREE_STREAMS, PATH_STREAMS = 0, 1
+_TREE_STREAMS, _PATH_STREAMS = 0, 1
 
 _MOST_REDRAWS = 2000
 _REDRAWS_WITHOUT_SUCCESS = 300
 _CHILDREN_WITHOUT_SUCCESS = 10_000
+
+
+def generate(
+    market: Market,
+    branching: Sequence[int],
+    *,
+    periods: Sequence[float] | None = None,
+    method: Method | None = None,
+    seed: int = 0,
+    arbitrage_free: bool = False,
+    root: Mapping[str, Any] | None = None,
+    max_nodes: int | None = None,
+    comm: Any = None,
+) -> Tree:
+    """A tree whose nodes at stage t have ``branching[t]`` children from the market.
+
+    Args:
+        periods: the years between stages, one each by default.
+        method: how children are chosen; ``MomentMatching()`` by default.
+        seed: the same arguments give the same tree.
+        arbitrage_free: draw a node's children again until their returns admit no arbitrage.
+        root: another state to start from, with every column that the market has at its root.
+        max_nodes: a larger tree is refused before any work is done. It counts a rank's share,
+            and takes the place of the limit in docs/limits.md.
+        comm: an mpi4py communicator. Each rank then gets only its share of the tree: the first
+            stages, and some whole subtrees. docs/clusters.md says what a share is good for.
+    """
+    periods = checked_periods(branching, periods)
+    part, own = own_ranges(branching, comm)
+    check_size(sum(nodes.stop - nodes.start for nodes in own), max_nodes)
+    grower = Grower(market, method or MomentMatching(), seed, _TREE_STREAMS, root, arbitrage_free)
+    with RankGroup(comm).together():
+        return grower.tree(branching, periods, own, part)
+
+
+def simulate(
+    market: Market,
+    paths: int,
+    periods: Sequence[float],
+    *,
+    seed: int = 0,
+    root: Mapping[str, Any] | None = None,
+    max_nodes: int | None = None,
+) -> Tree:
+    """Independent paths of the market, as a fan: a tree that branches only at the root.
+
+    ``tree["return"]["stocks"][1:].reshape(len(periods), paths)`` has a column for each path. The
+    paths are independent of the tree that ``generate`` makes from the same seed.
+    """
+    if not isinstance(paths, numbers.Integral) or paths < 1:
+        raise ParameterError(f"{quoted(paths)} is not allowed; give a count from 1 up", ("paths",))
+    if len(periods) == 0:
+        raise ParameterError("it is empty; give the length of each period in years", ("periods",))
+    branching = [paths] + [1] * (len(periods) - 1)
+    periods = checked_periods(branching, periods)
+    check_size(1 + int(paths) * len(periods), max_nodes)
+    grower = Grower(market, Sampling(), seed, _PATH_STREAMS, root)
+    return grower.tree(branching, periods, own_ranges(branching, None)[1], None)
+
+
+def checked_periods(branching: Sequence[int], periods: Sequence[float] | None) -> list[float]:
+    """The length of each period, once branching and periods are known to fit together."""
+    whole = all(isinstance(count, numbers.Integral) and count > 0 for count in branching)
+    if not whole or len(branching) == 0:
+        raise ParameterError(
+            f"{list(branching)} is not allowed; give a whole number of children, from 1 up, for "
+            "each period",
+            ("branching",),
+        )
+    STAGES.check(1 + len(branching), "the tree would have", "use longer periods")
+    periods = [1.0] * len(branching) if periods is None else list(periods)
+    if len(periods) != len(branching):
+        raise ParameterError(
+            f"{there_are(len(periods), 'period')} for {counted(len(branching), 'level')} of "
+            "branching; give one period for each",
+            ("periods",),
+        )
+    if not all(isinstance(years, numbers.Real) and 0 < years < np.inf for years in periods):
+        raise ParameterError(f"{periods} is not allowed; give years above 0", ("periods",))
+    return [float(years) for years in periods]
 
 
 def node_data(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -149,7 +241,7 @@ class Grower:
         require_memory(
             tree_bytes(sizes, columns),
             f"drawing a tree of {sum(sizes):,} nodes",
-            "ask for fewer paths" if self.streams == PATH_STREAMS else MORE_RANKS,
+            "ask for fewer paths" if self.streams == _PATH_STREAMS else MORE_RANKS,
             on_all_ranks=bool(part),
         )
 
@@ -175,7 +267,7 @@ class Grower:
         self, stage: int, blocks: range, parents: Data, count: int, years: float
     ) -> Iterator[tuple[int, Data, np.ndarray | None]]:
         """For each block: its first child's place in the stage, the children's data and chances."""
-        fan = self.streams == PATH_STREAMS and stage == 0
+        fan = self.streams == _PATH_STREAMS and stage == 0
         if fan:  # each path leaves from a root of its own, so that paths are independent
             parents = {name: np.broadcast_to(value, (count, 1)) for name, value in parents.items()}
             blocks, count = range(0, count, self.block_width(years, 1)), 1
@@ -251,8 +343,6 @@ class Grower:
             rejected |= lost.any(axis=1)
         returns = _total_returns(data) if self.arbitrage_free else []
         if len(returns) > 1:
-            from stochalm.trees.check import admits_arbitrage
-
             stacked = np.stack(returns, axis=-1)
             if chances is not None:
                 # A child that cannot happen rules out no arbitrage; a likely sibling stands in.

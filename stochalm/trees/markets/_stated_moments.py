@@ -11,6 +11,7 @@ from stochalm.trees.markets._compounding import over_steps
 from stochalm.trees.markets._history import History, shape_of
 from stochalm.trees.markets._independent import _Independent
 from stochalm.trees.markets._market import Data, Distribution, Moments, is_return
+from stochalm.trees.markets._shapes import shaped_sampler
 
 
 class StatedMoments(_Independent):
@@ -48,8 +49,6 @@ class StatedMoments(_Independent):
     def distribution(self, nodes: Data, years: float) -> Distribution:
         if self.skewness is None and self.kurtosis is None:
             return self._normal(years)
-        from stochalm.trees.markets._shapes import shaped_sampler
-
         moments = over_steps(self._stated(), years * self.frequency, self.scaling)
         for _, _, cause in _impossible(moments):
             raise InputError(
