@@ -57,8 +57,9 @@ OUT_OF_TIME = Answer("time limit reached", claim="limit")
 class Backend:
     """``form`` is the program as it stands. A subclass needs only ``solve_loaded``."""
 
-    # Of "integers", "quadratic", "integers with quadratic", and "careful" for Limits.is_careful.
+    # Of "integers", "quadratic", "integers with quadratic", "nonlinear", and "careful".
     takes: frozenset[str] = frozenset()
+    gives_duals = True
     can_be_isolated = True  # whether it can be pickled, and so run in a process of its own
     mapped_bytes = 0.0  # address space that it needs besides its memory
     form: ExtensiveForm
@@ -66,6 +67,10 @@ class Backend:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self.name, self.options = name, dict(options)
         self._changes: list[Change] | None = None
+
+    def solves_quadratic(self) -> bool:
+        """Whether it takes a quadratic objective, for a caller that could do without."""
+        return "quadratic" in self.takes
 
     def load(self, form: ExtensiveForm) -> None:
         """Start afresh with this program."""

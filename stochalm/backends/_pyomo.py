@@ -67,6 +67,15 @@ class Pyomo(Backend):
         signs = " ".join([name, *(kind.__module__ for kind in type(self._solver).__mro__)]).lower()
         words = signs.replace("scipy", "")
         self._family = next((family for key, family in _FAMILIES.items() if key in words), None)
+        self.gives_duals = self._family is None or self._family.has_duals
+
+    def solves_quadratic(self) -> bool:
+        # That depends on the interface as much as on the solver, and Pyomo has no way to ask.
+        model = pyo.ConcreteModel()
+        model.x = pyo.Var(bounds=(0, 2))
+        model.row = pyo.Constraint(expr=model.x >= 1)
+        model.objective = pyo.Objective(expr=model.x**2)
+        return self.solve_model(model, Limits(), is_integer=False)[1]
 
     def solve_loaded(
         self, changes: list[Change] | None, limits: Limits, start: np.ndarray | None
@@ -117,7 +126,7 @@ class Pyomo(Backend):
     def solve_model(self, model: Any, limits: Limits, is_integer: bool) -> tuple[Answer, bool]:
         """Solve a Pyomo model. The flag says whether it now holds values, and any duals."""
         solver, family, started = self._solver, self._family, time.perf_counter()
-        if not is_integer and (family is None or family.has_duals):
+        if not is_integer and self.gives_duals:
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         ours: dict[str, Any] = {}
         arguments: dict[str, Any] = {"load_solutions": False}
@@ -150,7 +159,7 @@ class Pyomo(Backend):
                 solver.options[key] = theirs[key]
         is_minimum = next(model.component_data_objects(pyo.Objective, active=True)).is_minimizing()
         bound = results.problem.lower_bound if is_minimum else results.problem.upper_bound
-        is_known = isinstance(bound, float | int) and math.isfinite(bound)
+        is_known = isinstance(bound, float | int) and abs(bound) < 1e20  # some write infinity so
         bound = (bound if is_minimum else -bound) if is_known else -math.inf
         return Answer(str(ending), bound=bound, claim=claim), has_values
 

@@ -96,7 +96,7 @@ def test_rays_are_certificates(name):
 
 
 @pytest.mark.parametrize("method", ["ef", "ph"])
-@pytest.mark.parametrize("solver", ["clarabel", "piqp", "highs", "pyomo:highs"])
+@pytest.mark.parametrize("solver", ["clarabel", "piqp", "highs", "highs-ipx", "pyomo:highs"])
 def test_every_method_that_takes_a_solver_takes_any(method, solver):
     result = farmer().solve(method, solver=solver)
     assert (result.status, result.method) == ("optimal", method), result.notes

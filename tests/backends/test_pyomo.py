@@ -28,7 +28,7 @@ def solver(request):
 def test_the_farmer(solver, method):
     result = farmer().solve(method, solver=solver)
     assert result.status == "optimal", result.notes
-    assert result.solver == f"pyomo:{solver.removeprefix('pyomo:')}"
+    assert result.solver.startswith(f"pyomo:{solver.removeprefix('pyomo:')}")
     assert result.objective == pytest.approx(FARMER_PROFIT, rel=1e-4 if method == "ph" else 1e-6)
 
 

@@ -67,7 +67,7 @@ def _solve(compiled: Compiled, named: Backend, run: Run) -> Checked:
 
     # A solver of Pyomo's may be the only one that is up to the program's size.
     is_ours = named.name in BACK_ENDS
-    checker = backend_named("highs") if is_ours else named
+    checker = named if named.gives_duals and not is_ours else backend_named("highs")
     if outcome.bound is not None:  # as good as feasible and bounded, but not accurate enough
         verdict = None
     elif compiled.is_integer:

@@ -30,7 +30,6 @@ from stochalm.parallel import RankGroup
 # Large bundles agree in few iterations, so there are no more than ranks and memory ask for.
 # Branch and bound, however, takes exponentially longer on a larger one.
 _MOST_COLUMNS, _MOST_INTEGER_COLUMNS = 2_000_000, 2_000
-_TANGENTS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4, 16])  # in units of the variable, either way
 
 
 def _wanted(compiled: Compiled, ranks: RankGroup) -> int:
@@ -109,9 +108,17 @@ class Bundle:
         return self._with_top(change, price - pull * centre, pull)
 
     def pulled_linearly(
-        self, price: np.ndarray, pull: np.ndarray, centre: np.ndarray, unit: np.ndarray
+        self,
+        price: np.ndarray,
+        pull: np.ndarray,
+        centre: np.ndarray,
+        unit: np.ndarray,
+        tangents: np.ndarray,
     ) -> Compiled:
-        """``pulled`` for a solver with no MIQP: x**2 is x for a binary, and tangents otherwise."""
+        """``pulled`` without squares: x**2 is x for a binary, and otherwise has tangents.
+
+        They touch at these multiples of the unit, on either side of the centre.
+        """
 
         def change(group: NodeClass, *blocks: np.ndarray) -> NodeClass:
             slope, curvature, middle, step = blocks
@@ -120,7 +127,12 @@ class Bundle:
             group = _sloped(group, (slope + binary * curvature * (0.5 - middle)) / group.weight)
             others = np.flatnonzero((curvature * ~binary).any(axis=1))
             return _with_tangents(
-                group, others, curvature[others] / group.weight, middle[others], step[others]
+                group,
+                others,
+                curvature[others] / group.weight,
+                middle[others],
+                step[others],
+                tangents,
             )
 
         return self._with_top(change, price, pull, centre, unit)
@@ -161,10 +173,15 @@ def _sloped(group: NodeClass, slope: np.ndarray) -> NodeClass:
 
 
 def _with_tangents(
-    group: NodeClass, columns: np.ndarray, cost: np.ndarray, centre: np.ndarray, unit: np.ndarray
+    group: NodeClass,
+    columns: np.ndarray,
+    cost: np.ndarray,
+    centre: np.ndarray,
+    unit: np.ndarray,
+    tangents: np.ndarray,
 ) -> NodeClass:
     """For each column a new one, at a cost, that lies above tangents of (x - centre)**2 / 2."""
-    touching = np.concatenate([_TANGENTS, -_TANGENTS])[:, None, None] * unit
+    touching = np.concatenate([tangents, -tangents])[:, None, None] * unit
     count, new = touching.shape[0] * len(columns), group.width + np.arange(len(columns))
     group, slopes = group.with_random(-touching.reshape(count, group.size))
     group, sides = group.with_random(

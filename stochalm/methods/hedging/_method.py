@@ -42,6 +42,8 @@ _RHO_RANGE = (1e-7, 1e7)
 _FIRST_RHO = 0.3  # in scaled units
 _RHO_SLACK = 3
 _EPOCH_GROWTH = 1.25
+# Where tangents stand in for the square, in units of the variable. Few keep branch and bound quick.
+_FEW_TANGENTS, _CLOSE_TANGENTS = 4.0 ** np.arange(-3, 3), 1.5 ** np.arange(-35, 11)
 
 
 def solve_by_hedging(part: Compiled, method: ProgressiveHedging, run: Run) -> Checked:
@@ -66,6 +68,9 @@ class _Hedging:
         compiled, self._ranks = cut.compiled, cut.ranks
         self._cut, self._run, self._method = cut, run, method
         self._is_integer = self._ranks.allreduce_any(compiled.is_integer)
+        self._is_linear = self._is_integer or (
+            method.names_solver and not method.backend().solves_quadratic()
+        )
         self._engine = Engine(cut.probabilities, len(cut.shared), self._ranks.comm)
         scaling, self._solver = (
             Scaling.of(compiled, cut.ranks),
@@ -107,7 +112,7 @@ class _Hedging:
                 epoch = self._now
             elif number >= _EPOCH_GROWTH * epoch.number + 1:
                 self._now = epoch = replace(self._now, rho=self._balanced_rho(epoch))
-            if self._now.rho != earlier.rho or earlier.number < 0 or self._is_integer:
+            if self._now.rho != earlier.rho or earlier.number < 0 or self._is_linear:
                 anderson = Anderson(self._ranks)
             else:
                 self._now = self._unpacked(
@@ -141,11 +146,12 @@ class _Hedging:
 
     def _pull_together(self) -> Solved:
         now, pull = self._now, self._now.rho * self._metric
-        if self._is_integer:
+        if self._is_linear:
+            tangents = _FEW_TANGENTS if self._is_integer else _CLOSE_TANGENTS
             return self._solver.solve(
                 "pull",
                 lambda own, at: own.pulled_linearly(
-                    now.multipliers[at], pull, now.average, self._unit
+                    now.multipliers[at], pull, now.average, self._unit, tangents
                 ),
             )
         return self._solver.solve(
