@@ -276,7 +276,7 @@ class Program(Displayed):
     def to_pyomo(self) -> pyo.ConcreteModel:
         """A new Pyomo model, with the block ``node[label]`` for each node and ``objective``."""
         require_memory(
-            pyomo_bytes(self._whole()),
+            pyomo_bytes(whole_form(self)),
             f"a Pyomo model of {len(self.tree):,} nodes",
             'use a smaller tree, or solve by method "tree", which more ranks can share',
         )
@@ -286,7 +286,7 @@ class Program(Displayed):
 
     def to_mpisppy(self) -> MpisppyProblem:
         """Scenario names, a scenario creator and node names, for any mpi-sppy algorithm."""
-        return MpisppyProblem(*mpisppy_arguments(self._whole(), self._full_rule))
+        return MpisppyProblem(*mpisppy_arguments(whole_form(self), self._full_rule))
 
     @property
     def _full_rule(self) -> Callable[[Any, Node, Any], Any]:
@@ -295,14 +295,6 @@ class Program(Displayed):
             if self._current().is_risk_neutral
             else CompiledRule(self._current().compiled, self._rule)
         )
-
-    def _whole(self) -> Compiled:
-        if part_of(self.tree):
-            raise InputError(
-                "this rank holds only its share of the tree, but the whole is needed here; "
-                "generate the tree without comm"
-            )
-        return self._current().compiled
 
     def __repr__(self) -> str:
         return (
@@ -328,7 +320,17 @@ class Program(Displayed):
 
 def problem_of(program: Program) -> Problem:
     """The compiled program. It is for the package's other folders, and is not public."""
-    return program._current()
+    return program._current()  # noqa: SLF001
+
+
+def whole_form(program: Program) -> Compiled:
+    """The compiled program, for a use that one rank's part of it cannot serve."""
+    if part_of(program.tree):
+        raise InputError(
+            "this rank holds only its share of the tree, but the whole is needed here; "
+            "generate the tree without comm"
+        )
+    return problem_of(program).compiled
 
 
 def _terms_of(risk: Any, constraints: Any) -> Terms | None:

@@ -15,7 +15,7 @@ from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError
 from stochalm.methods import Auto, Checked, Problem, Repeated, Run, method_named, solve
 from stochalm.parallel import RankGroup
-from stochalm.program import Program
+from stochalm.program import Program, whole_form
 from stochalm.result import Result, solution_of
 from stochalm.trees import is_number
 
@@ -140,7 +140,7 @@ class Solves:
 
 def beyond_compiled(program: Program) -> str | None:
     """Why only a Pyomo solver takes this program, if that is so."""
-    compiled = program._whole()
+    compiled = whole_form(program)
     if compiled.nonlinear:
         return f"{compiled.nonlinear} is beyond linear constraints and a quadratic objective"
     if compiled.is_integer and compiled.is_quadratic:
@@ -153,7 +153,7 @@ def checked_program(program: object, what: str) -> Program:
     if not isinstance(program, Program):
         kind = "None" if program is None else f"a {type(program).__name__}"
         raise InputError(f"{what} is {kind}; it must be a stochalm.Program")
-    program._whole()
+    whole_form(program)
     return program
 
 

@@ -112,8 +112,8 @@ def _solve(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
     if verdict := crossed_bounds(compiled, holders):
         return Checked(verdict[0], method.name, "stochalm", notes=(*choice, verdict[1]))
     outcome = _on_ranks(problem, method, run)
-    if outcome.status == "failed" and (name := method.fallback(outcome)):
-        other = method_named(name)
+    if outcome.status == "failed" and method.fallback:
+        other = method_named(method.fallback)
         if not (compiled.nonlinear or holders.allreduce_any(compiled.is_integer)):
             outcome = outcome.falling_back(other.title, _on_ranks(problem, other, run))
     return outcome.after(*choice)

@@ -32,6 +32,7 @@ class SolutionMethod(Parameters):
     accepts: ClassVar[frozenset[str]] = frozenset()
     default_gap: ClassVar[float] = 1e-6
     title: ClassVar[str] = ""  # as a note on a fallback calls it
+    fallback: ClassVar[str | None] = None  # the method to try if this one fails
     separates_nodes: ClassVar[bool] = False  # so that each node's term must be convex on its own
     takes_launched_ranks: ClassVar[bool] = False  # even if the caller gives no communicator
 
@@ -53,10 +54,6 @@ class SolutionMethod(Parameters):
 
     def partition(self, stage_sizes: Sequence[int], ranks: int) -> int | None:
         """The stage at which ranks must divide the tree, or None if any will do."""
-        return None
-
-    def fallback(self, failure: Checked) -> str | None:
-        """The method to try after this one has failed."""
         return None
 
 

@@ -69,7 +69,7 @@ class Tangents:
                 middle = points[len(points) // 2]
                 found.append(cls(*places, stacked, bounds, usual, points, middle))
         for tangents in found:
-            tangents._checked(compiled)
+            tangents.checked(compiled)
             if (tangents.points[0] == tangents.points[-1]).any():  # one tangent shows no curvature
                 tangents.wider(0.01, compiled)
         return found
@@ -91,9 +91,9 @@ class Tangents:
         nearest = np.nan_to_num(np.minimum(below, above), posinf=0.0)
         below, above = (np.where(np.isinf(way), nearest, way) for way in (below, above))
         added = [x, *(x + share * way for share in _SPREAD for way in (-below, above))]
-        return self._with(np.array(added), negligible)._anchored(x)._checked(compiled)
+        return self._with(np.array(added), negligible).anchored(x).checked(compiled)
 
-    def _anchored(self, x: np.ndarray) -> Tangents:
+    def anchored(self, x: np.ndarray) -> Tangents:
         nearest = np.abs(self.points - x).argmin(axis=0)
         return replace(self, anchor=np.take_along_axis(self.points, nearest[None], 0)[0])
 
@@ -101,7 +101,7 @@ class Tangents:
         """With a tangent further out on each side."""
         least, most = self.points[0], self.points[-1]
         reach = times * np.maximum(np.abs(self.points).max(axis=0), 1e-3)
-        return self._with(np.array([least - reach, most + reach]), 0)._checked(compiled)
+        return self._with(np.array([least - reach, most + reach]), 0).checked(compiled)
 
     def _with(self, added: np.ndarray, negligible: float) -> Tangents:
         added = np.clip(added, *self.bounds)
@@ -199,7 +199,7 @@ class Tangents:
         width, rise = np.diff(self.points, axis=0), np.diff(height, axis=0)
         return np.array([rise - slope[:-1] * width, slope[1:] * width - rise])
 
-    def _checked(self, compiled: Compiled) -> Tangents:
+    def checked(self, compiled: Compiled) -> Tangents:
         """A tangent that cuts the function would make a false bound."""
         height, slope = self.at(self.points)
         self._refuse(

@@ -9,7 +9,7 @@ import psutil
 import pytest
 from scipy.optimize import linprog
 
-from stochalm import InputError
+from stochalm import InputError, Program
 from stochalm.algebra.form import ExtensiveForm
 from stochalm.backends import (
     BACK_ENDS,
@@ -22,6 +22,7 @@ from stochalm.backends import (
 )
 from stochalm.methods import proves_infeasible, proves_unbounded
 from tests.examples import FARMER_PROFIT, farmer
+from tests.random_programs import random_program
 
 
 @pytest.fixture
@@ -157,3 +158,12 @@ def test_a_solver_that_does_not_stop_is_ended_and_its_plan_kept(always_isolated,
 def test_a_solver_that_crashes_leaves_its_caller_standing(always_isolated):
     assert "status -9" in _unruly("crashing", Limits()).solver_status
     assert farmer().solve(solver="piqp").objective == pytest.approx(FARMER_PROFIT)
+
+
+def test_hedging_without_squares_proves_a_program_whose_shared_variables_are_free():
+    planted = random_program(0)
+    result = Program(planted.graph, planted.rule, planted.sense).solve("ph", solver="highs-ipx")
+    assert (result.status, result.objective) == (
+        "optimal",
+        pytest.approx(planted.optimum, rel=1e-4),
+    )

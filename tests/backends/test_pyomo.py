@@ -15,7 +15,11 @@ SOLVERS = [
 ]  # fmt: skip
 
 
-@pytest.fixture(params=SOLVERS)
+@pytest.fixture(
+    params=[
+        pytest.param(name, marks=[pytest.mark.slow] * ("highs" not in name)) for name in SOLVERS
+    ]
+)
 def solver(request):
     try:
         backend_named(request.param)

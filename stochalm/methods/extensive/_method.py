@@ -21,6 +21,7 @@ class Extensive(MethodWithSolver):
 
     name: ClassVar[str] = "ef"
     title: ClassVar[str] = "the extensive form"
+    fallback: ClassVar[str | None] = "tree"
     accepts: ClassVar[frozenset[str]] = frozenset({"integers", "quadratic", "nonlinear"})
 
     def solve(self, problem: Problem, run: Run) -> Checked:
@@ -32,9 +33,6 @@ class Extensive(MethodWithSolver):
             return solve_nonlinear(compiled, problem.to_pyomo(), named, run)
         _require_fit(compiled, named)
         return _solve(compiled, named, run)
-
-    def fallback(self, failure: Checked) -> str | None:
-        return "tree" if failure.solver in BACK_ENDS else None
 
 
 def _require_fit(compiled: Compiled, backend: Backend) -> None:
@@ -66,8 +64,7 @@ def _solve(compiled: Compiled, named: Backend, run: Run) -> Checked:
         return outcome
 
     # A solver of Pyomo's may be the only one that is up to the program's size.
-    is_ours = named.name in BACK_ENDS
-    checker = named if named.gives_duals and not is_ours else backend_named("highs")
+    checker = named if named.gives_duals and named.name not in BACK_ENDS else backend_named("highs")
     if outcome.bound is not None:  # as good as feasible and bounded, but not accurate enough
         verdict = None
     elif compiled.is_integer:
@@ -81,7 +78,7 @@ def _solve(compiled: Compiled, named: Backend, run: Run) -> Checked:
         return Checked(
             verdict[0], "ef", outcome.solver, iterations=outcome.iterations, notes=verdict[1:]
         )
-    for backend in others if is_ours or outcome.x is not None else ():
+    for backend in others:
         outcome = outcome.falling_back(backend.name, _attempt(scaling, backend, run))
         if outcome.status != "failed":
             break

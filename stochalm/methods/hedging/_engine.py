@@ -4,6 +4,7 @@ mpi-sppy deals the bundles out to the ranks, averages the shared variables and u
 multipliers. A thin model holds only those variables; its bundle is solved from the arrays.
 """
 
+# ruff: noqa: SLF001 (mpi-sppy documents these attributes as its interface to a model)
 import sys
 import threading
 from collections.abc import Iterator, Sequence

@@ -43,7 +43,7 @@ _FIRST_RHO = 0.3  # in scaled units
 _RHO_SLACK = 3
 _EPOCH_GROWTH = 1.25
 # Where tangents stand in for the square, in units of the variable. Few keep branch and bound quick.
-_FEW_TANGENTS, _CLOSE_TANGENTS = 4.0 ** np.arange(-3, 3), 1.5 ** np.arange(-35, 11)
+_FEW_TANGENTS, _CLOSE_TANGENTS = 4.0 ** np.arange(-3, 3), 1.5 ** np.arange(-28, 11)
 
 
 def solve_by_hedging(part: Compiled, method: ProgressiveHedging, run: Run) -> Checked:
@@ -112,7 +112,7 @@ class _Hedging:
                 epoch = self._now
             elif number >= _EPOCH_GROWTH * epoch.number + 1:
                 self._now = epoch = replace(self._now, rho=self._balanced_rho(epoch))
-            if self._now.rho != earlier.rho or earlier.number < 0 or self._is_linear:
+            if self._now.rho != earlier.rho or earlier.number < 0 or self._is_integer:
                 anderson = Anderson(self._ranks)
             else:
                 self._now = self._unpacked(
@@ -137,7 +137,9 @@ class _Hedging:
                 self._save()
             if proven or stop:
                 return self._end("optimal") if proven else self._end("limit", str(stop))
-            waited += certificate.nearly_optimal is not None
+            # Tangents leave the multipliers too rough for a bound, if a shared variable is free.
+            lacks_bound = self._is_linear and not self._is_integer and certificate.bound == -np.inf
+            waited += bool(certificate.nearly_optimal or (lacks_bound and certificate.incumbent))
             if waited == _PATIENCE_WHEN_NEARLY_OPTIMAL and (finished := self._finished()):
                 return finished
             unsure = number - first == _ITERATIONS_BEFORE_DIAGNOSIS and not np.isfinite(distance)
@@ -254,19 +256,20 @@ class _Hedging:
 
     def _solve_whole(self, program: Compiled, gap: float, near: Checked | None = None) -> Checked:
         return solve_related(
-            program, self._run.inner(gap), method_named("tree") if program.top else None, near
+            program,
+            self._run.inner(gap),
+            method_named("tree") if program.top else self._method.for_bundles(),
+            near,
         )
 
     def _finished(self) -> Checked | None:
         """Bundles agree only in the limit, where a free variable or a tight row needs exactness."""
-        near = self._certificate.nearly_optimal
+        near = self._certificate.nearly_optimal or self._certificate.incumbent
         assert near is not None
         whole = self._solve_whole(
             self._cut.compiled, self._run.gap, near.into(Checked("limit", "ph", ""))
         )
-        note = (
-            f"The bundles agree to 1e-6, and the last digits come from a solve by {whole.method}."
-        )
+        note = f"The bundles gave no exact proof, so the last digits come from {whole.method}."
         if whole.status == "optimal" and whole.x is not None and whole.bound is not None:
             self._certificate.consider(whole.x, whole.y)
             self._certificate.bound = max(self._certificate.bound, whole.bound)

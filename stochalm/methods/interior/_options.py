@@ -10,6 +10,7 @@ class InteriorPoint(SolutionMethod):
 
     name: ClassVar[str] = "tree"
     title: ClassVar[str] = "the tree method"
+    fallback: ClassVar[str | None] = "ef"
     accepts: ClassVar[frozenset[str]] = frozenset(
         {"quadratic", "ranks", "checkpoint", "iterations"}
     )
@@ -19,6 +20,3 @@ class InteriorPoint(SolutionMethod):
         from stochalm.methods.interior._method import solve_along_tree
 
         return solve_along_tree(problem.compiled, run, problem.near)
-
-    def fallback(self, failure: Checked) -> str | None:
-        return "ef"
