@@ -26,16 +26,26 @@ from ._path_study import (
     fan_chart as fan_chart,
     percent_label as percent_label,
     simulated_rivals as simulated_rivals,
+    split_notes as split_notes,
 )
-from ._prepared import PreparedProgram as PreparedProgram
+from ._prepared import (
+    PreparedProgram as PreparedProgram,
+    in_years as in_years,
+    with_years as with_years,
+    years_at as years_at,
+)
 from ._tables import (
-    entries as entries,
+    allocation_now as allocation_now,
+    entries_of as entries_of,
     expected_by_quintile as expected_by_quintile,
     expected_by_stage as expected_by_stage,
+    expected_columns as expected_columns,
+    expected_weights as expected_weights,
     limit_prices as limit_prices,
     percentages as percentages,
     scalar as scalar,
-    years as years,
+    total_of as total_of,
+    years_of as years_of,
 )
 from ._user_code import (
     ModelError as ModelError,
@@ -43,7 +53,6 @@ from ._user_code import (
     checked as checked,
     running as running,
 )
-from ._years import in_years as in_years, with_years as with_years, years_at as years_at
 from .dfa import DFA as DFA
 from .gjensidige import (
     Gjensidige as Gjensidige,

@@ -91,11 +91,6 @@ class PathStudy(Valuation):
         fresh = drawn_paths(self.market, self.paths, [1] * self.years, self.seed + _FRESH_SEEDS)
         return self._sample(), fresh
 
-    def _split_notes(self) -> list[str]:
-        if self.market is not None:
-            return []
-        return ["The search saw a random half of the scenarios, and the fresh paths are the rest."]
-
     def _require(self, paths: Tree, columns: Sequence[str], *, at_root: bool = False) -> None:
         """Refuse paths without a number for each of these columns at every date."""
         key = self._source
@@ -107,6 +102,13 @@ class PathStudy(Valuation):
             if column.dtype == object or not np.isfinite(column[not at_root :]).all():
                 when = "at every date, time 0 included" if at_root else "in every period"
                 raise ParameterError(f"{quoted(name)} has gaps; give a number {when}", key)
+
+
+def split_notes(study: PathStudy) -> list[str]:
+    """What the findings of a search must say of given scenarios."""
+    if study.market is not None:
+        return []
+    return ["The search saw a random half of the scenarios, and the fresh paths are the rest."]
 
 
 def drawn_paths(market: Market, paths: int, periods: Sequence[float], seed: int) -> Tree:

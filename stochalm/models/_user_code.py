@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 import pandas as pd
 
@@ -16,16 +16,14 @@ from stochalm.errors import InputError, NoSolutionError, RuleError, StochalmErro
 from stochalm.findings import Chart, ChartKind, Findings
 from stochalm.models._interface import Roles
 
-_Arguments, _Answer = ParamSpec("_Arguments"), TypeVar("_Answer")
+_Answer = TypeVar("_Answer")
 
 
 class ModelError(InputError):
     """A fault in the user's model. An exception that it raised is this error's ``__cause__``."""
 
 
-def checked(
-    method: Callable[_Arguments, _Answer], *args: _Arguments.args, **kwargs: _Arguments.kwargs
-) -> _Answer:
+def checked(method: Callable[..., _Answer], *arguments: Any) -> _Answer:
     """The answer of a method of ``TreeModel`` or ``Valuation``, whoever wrote it."""
     module, model = method.__module__, type(method.__self__)  # type: ignore[attr-defined]
 
@@ -35,7 +33,7 @@ def checked(
         return isinstance(error, NoSolutionError)
 
     with running(module, concerns_the_study):
-        answer = method(*args, **kwargs)
+        answer = method(*arguments)
     if not _is_ours(module):
         check_answer(answer, method.__name__, module, f"{model.__name__}.{method.__name__}")
     return answer

@@ -8,7 +8,16 @@ import pandas as pd
 import pydantic
 
 from stochalm.actuarial import CashFlows, YieldCurve
-from stochalm.base import Count, ParameterError, Parameters, Positive, Rate, Share, check_lengths
+from stochalm.base import (
+    Count,
+    ParameterError,
+    Parameters,
+    Positive,
+    Rate,
+    Share,
+    check_lengths,
+    within,
+)
 from stochalm.findings import Findings
 
 _BY_YEAR = ("default_probabilities", "expected_returns")
@@ -73,12 +82,10 @@ class RiskyLoan(Parameters):
         check_lengths(self, _BY_YEAR, self.years, "year")
         previous = 0
         for at, review in enumerate(self.reviews):
-            try:
+            with within("reviews", at):
                 if not previous < review.year < self.years:
                     raise ParameterError(f"give rising years, before year {self.years}", ("year",))
                 check_lengths(review, _BY_YEAR, self.years - review.year, "year that is left")
-            except ParameterError as fault:
-                raise ParameterError(fault.cause, ("reviews", at, *fault.key)) from None
             previous = review.year
         return self
 

@@ -45,7 +45,7 @@ class Line(Parameters):
         return self
 
     @property
-    def _years(self) -> int:
+    def years_ahead(self) -> int:
         """How far ahead a payment can lie."""
         return max(len(self.payout), len(self.outstanding))
 

@@ -104,7 +104,7 @@ def _cash_flow(tree: Tree) -> np.ndarray:
 
 def _discounts(model: DFA, tree: Tree) -> dict[int, np.ndarray]:
     """By years ahead. Yields are linear between the tree's maturities, and flat beyond."""
-    ahead = range(1, max(line._years for line in model.lines.values()) + 1)
+    ahead = range(1, max(line.years_ahead for line in model.lines.values()) + 1)
     if model.discount_rate is not None:
         return {years: np.full(len(tree), (1 + model.discount_rate) ** -years) for years in ahead}
     names = tree["yield"] if "yield" in tree and isinstance(tree["yield"], dict) else ()
@@ -130,3 +130,8 @@ def _column(tree: Tree, key: str, entry: str, needed: np.ndarray) -> np.ndarray:
     for node in np.flatnonzero(needed & ~np.isfinite(values))[:1]:
         raise InputError(f'node {quoted(tree.labels[node])} has no "{key}.{entry}"; give a number')
     return np.where(needed, values, 0.0)
+
+
+def selling_cost(model: DFA, asset: str) -> float:
+    cost = model.transaction_cost
+    return 0.0 if asset == CASH else cost.get(asset, 0.0) if isinstance(cost, dict) else cost

@@ -15,7 +15,8 @@ from stochalm.base import Amount, CostRate, Number, ParameterError, Rate, Share
 from stochalm.blocks import Limit, add_limits, add_trading
 from stochalm.models import PreparedProgram, Roles, TreeModel
 from stochalm.models.dfa._business import Line, Treaty, check_business
-from stochalm.models.dfa._data import CASH, prepared
+from stochalm.models.dfa._data import CASH, prepared, selling_cost
+from stochalm.models.dfa._tables import Accounts
 from stochalm.program import Node, Program
 from stochalm.risk import CVaR
 from stochalm.trees import Tree, whole_tree
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from stochalm.findings import Chart
-    from stochalm.models.dfa._tables import Accounts
     from stochalm.result import Result
 
 
@@ -75,7 +75,7 @@ class DFA(TreeModel):
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
         program = PreparedProgram(
-            tree, self._rule, "max", lambda given: prepared(self, whole_tree(given, "dfa"))
+            tree, self._rule, "max", lambda given: prepared(self, whole_tree(given, "dfa")), self
         )
         if self.risk_measure == "cvar" and self.risk_weight:
             return program.with_risk(CVaR(level=self.level, weight=self.risk_weight))
@@ -122,9 +122,9 @@ class DFA(TreeModel):
             else:
                 loss = node["loss_ratio"][name] * parent.volume[name]
                 amounts = {years: share * loss for years, share in enumerate(line.payout)}
-                for years in range(line._years):
+                for years in range(line.years_ahead):
                     amounts[years] = amounts.get(years, 0.0) + parent.due[name, years + 1]
-            due |= {(name, years): amounts.get(years, 0.0) for years in range(line._years + 1)}
+            due |= {(name, years): amounts.get(years, 0.0) for years in range(line.years_ahead + 1)}
         ahead = [key for key in due if key[1]]
         m.due = pyo.Expression(ahead, rule={key: due[key] for key in ahead})
         m.claims = pyo.Expression(list(self.lines), rule=lambda _, name: due[name, 0])
@@ -157,7 +157,7 @@ class DFA(TreeModel):
         )
 
     def _add_investment(self, m: Any, node: Node, held: dict[str, Any], cash: Any) -> None:
-        selling = {asset: self._cost_of(asset) for asset in held}
+        selling = {asset: selling_cost(self, asset) for asset in held}
         # The cost comes out of the money paid, where the block adds it to the amount bought.
         buying = {asset: cost / (1 - cost) for asset, cost in selling.items()}
         add_trading(m, held, cash=cash, buying_cost=buying, selling_cost=selling)
@@ -171,10 +171,6 @@ class DFA(TreeModel):
             )
             sales = sum(m.sell.values()) + sum(m.free_sale.values())
             m.turnover = pyo.Constraint(expr=sales <= self.max_turnover * m.assets)
-
-    def _cost_of(self, asset: str) -> float:
-        cost = self.transaction_cost
-        return 0.0 if asset == CASH else cost.get(asset, 0.0) if isinstance(cost, dict) else cost
 
     def _reward(self, m: Any, parent: Any) -> Any:
         if self.risk_measure == "cvar" or not self.risk_weight:
@@ -194,19 +190,14 @@ class DFA(TreeModel):
 
         A small ``cash_flow`` is worth the sum of its amounts times these.
         """
-        return self._accounts(result).state_prices()
+        return Accounts(self, result).state_prices()
 
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that an insurer's board reads, by title."""
-        return self._accounts(result).summary()
+        return Accounts(self, result).summary()
 
     def roles(self, result: Result) -> Roles:
-        return self._accounts(result).roles()
+        return Accounts(self, result).roles()
 
     def charts(self, result: Result) -> tuple[Chart, ...]:
-        return self._accounts(result).charts()
-
-    def _accounts(self, result: Result) -> Accounts:
-        from stochalm.models.dfa._tables import Accounts
-
-        return Accounts(self, result)
+        return Accounts(self, result).charts()

@@ -158,7 +158,7 @@ class DutchFund(Fund):
 
     def _projected_year(self, state: State, period: Period) -> _Year:
         plan, wages = self.plan, 1 + period.data["inflation"]["wages"]
-        retiring, paying = plan._turnover()
+        retiring, paying = turnover(plan)
         interest: list[Any] = [1 + plan.discount_rate] * 2
         if plan.market_value:
             interest = plan.market_value.growth(period)
@@ -234,3 +234,18 @@ def scores(run: Simulation) -> dict[str, float]:
         "contribution at risk": quantile(paid[_WINDOW:] - paid[:-_WINDOW], 0.95),
         "pension at risk": quantile(missed, 0.95),
     }
+
+
+def turnover(plan: DutchPension) -> tuple[float, float]:
+    """The yearly share of the actives' rights that retires, and of the rest that is paid."""
+    accrued, interest = (
+        plan.actives + plan.actuarial_rate * plan.salaries,
+        1 + plan.discount_rate,
+    )
+    retiring, paying = plan.retiring_share, plan.payout_share
+    if retiring is None:
+        retiring = 1 - plan.actives / (interest * accrued)
+    if paying is None:
+        real_growth = (1 + plan.wage_inflation) / (1 + plan.price_inflation)
+        paying = 1 + retiring * accrued / plan.non_actives - real_growth / interest
+    return retiring, paying

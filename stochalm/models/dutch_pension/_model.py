@@ -8,13 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, model_validator
 
 from stochalm.base import Count, Number, ParameterError, Parameters, Positive, Rate, Share, within
-from stochalm.models import PathStudy, Years
+from stochalm.errors import InputError, NoSolutionError
+from stochalm.findings import Chart, Findings
+from stochalm.models import PathStudy, Years, fan_chart, percent_label, split_notes
 from stochalm.models.dutch_pension._fund import (
     CURVE,
     GIVEN_LIABILITIES,
@@ -22,16 +25,18 @@ from stochalm.models.dutch_pension._fund import (
     JointPolicy,
     MarketValue,
     main_scores,
+    scores,
+    turnover,
 )
 from stochalm.policies import FundingRatio, Mix, Search, Simulation, Tuned, paths_of, simulate
 from stochalm.trees import Tree, check_assets
 
-if TYPE_CHECKING:
-    from stochalm.findings import Findings
-
 _Rung = Literal[
     "contribution_step", "max_contribution_rate", "raise_below", "cut_above", "refund_above"
 ]
+_RISK, _COST = "downside deviation", "mean contribution"
+_FRONTIER_POINTS = 10
+_RECOVERY_YEARS = 5
 
 
 class Tuning(Parameters):
@@ -85,7 +90,7 @@ class DutchPension(PathStudy):
         for key in ("retiring_share", "payout_share", "market_value"):
             if self.given_liabilities and getattr(self, key) is not None:
                 raise ParameterError("the given liabilities settle this; remove it", (key,))
-        for key, share in zip(("retiring_share", "payout_share"), self._turnover(), strict=True):
+        for key, share in zip(("retiring_share", "payout_share"), turnover(self), strict=True):
             if not self.given_liabilities and not 0 <= share < 1:
                 raise ParameterError(
                     f"the plan would keep its shape only at {share:.3g}, which is no share; give "
@@ -104,16 +109,49 @@ class DutchPension(PathStudy):
             with within("ranges"):
                 for end in (0, 1):
                     corner = {key: at[end ^ (key == "cut_above")] for key, at in ranges.items()}
-                    self._first.replace(**corner)
+                    _first_policy(self).replace(**corner)
 
     def run(self) -> Findings:
         """Score the policies, on paths that no search has seen."""
-        from stochalm.models.dutch_pension._findings import findings
-
         paths, fresh = self._samples() if self.search else (self._sample(),) * 2
         for sample in (paths, fresh):
             self._check_paths(sample)
-        return findings(self, paths, fresh)
+        rows, charts = {}, list[Chart]()
+        for name, policy in self.policies.items():
+            try:
+                run = _simulate(self, policy, fresh)
+            except InputError as fault:
+                raise ParameterError(str(fault), ("policies", name)) from None
+            rows[name] = scores(run)
+            charts = charts or [
+                fan_chart(f"Funding ratio under {name}", run, run["funding_ratio"]),
+                fan_chart(f"Contribution rate, less refunds, under {name}", run, run["net_rate"]),
+            ]
+        first, liability = next(iter(rows)), self.actives + self.non_actives
+        retiring, paying = (None, None) if self.given_liabilities else turnover(self)
+        searches = _Searches(self, paths, fresh)
+        if self.search:
+            searches.run(self.search)
+        return Findings(
+            title="Dutch pension fund: contributions, indexation and investment",
+            figures={
+                "maturity": self.non_actives / liability,
+                "assets_to_salaries": self.funding_ratio * liability / self.salaries,
+                "retiring_share": retiring,
+                "payout_share": paying,
+                "policy": first,
+                "mean_contribution": rows[first][_COST],
+                "downside_deviation": rows[first][_RISK],
+                **searches.figures,
+            },
+            tables={
+                "Scores, %": (100 * pd.DataFrame(rows)).rename_axis("score"),
+                **searches.tables,
+                "Return needed in a deficit": _recovery(self.discount_rate),
+            },
+            notes=tuple(searches.notes),
+            charts=(*charts, *searches.charts),
+        )
 
     def _check_paths(self, paths: Tree) -> None:
         market, key = paths_of(paths), self._source
@@ -128,66 +166,150 @@ class DutchPension(PathStudy):
             if paths[column][1:].min() <= 0:
                 raise ParameterError(f'"{column}" falls to 0 or below; give amounts above 0', key)
 
-    @property
-    def _first(self) -> JointPolicy:
-        return next(iter(self.policies.values()))
 
-    def _turnover(self) -> tuple[float, float]:
-        """The yearly share of the actives' rights that retires, and of the rest that is paid."""
-        accrued, interest = (
-            self.actives + self.actuarial_rate * self.salaries,
-            1 + self.discount_rate,
+def _recovery(growth: float) -> pd.DataFrame:
+    deficit = np.arange(1, 10) / 10
+    needed = {
+        "to match the liabilities' growth %": growth / (1 - deficit),
+        f"to recover in {_RECOVERY_YEARS} years %": (1 + growth)
+        / (1 - deficit) ** (1 / _RECOVERY_YEARS)
+        - 1,
+    }
+    return 100 * pd.DataFrame(needed, pd.Index(map(percent_label, deficit), name="deficit %"))
+
+
+class _Searches:
+    """What the searches add to the findings."""
+
+    def __init__(self, model: DutchPension, paths: Tree, fresh: Tree) -> None:
+        self.model, self.paths, self.fresh = model, paths, fresh
+        self.figures: dict[str, float | None] = {}
+        self.tables: dict[str, pd.DataFrame] = {}
+        self.notes: list[str] = []
+        self.charts: list[Chart] = []
+
+    def run(self, tuning: Tuning) -> None:
+        self.notes += ["All scores are on fresh paths, unless marked.", *split_notes(self.model)]
+        fixed = self._fixed_shares(tuning)
+        self.figures = {"most_equity": fixed, "cheapest_contribution": None}
+        try:
+            tuned = _cheapest_ladder(self.model, tuning, fixed or 0, self.paths, self.fresh)
+        except NoSolutionError as fault:
+            self.notes.append(f"There is no cheapest ladder, since {fault}.")
+            return
+        self.figures["cheapest_contribution"] = tuned.fresh_value
+        self.notes.append(" ".join(["Cheapest ladder:", *tuned.notes]))
+        self._frontier(tuning, tuned)
+
+    def _fixed_shares(self, tuning: Tuning) -> float | None:
+        """Each policy's most equity. The answer is that of the first."""
+        rows: dict[str, list[float]] = {}
+        seen = []
+        for name, policy in self.model.policies.items():
+            if policy.at_share(0) in seen:  # it differs from an earlier one in investment alone
+                continue
+            seen.append(policy.at_share(0))
+            try:
+                tuned = _most_equity(self.model, policy, tuning, self.paths, self.fresh)
+            except NoSolutionError as fault:
+                self.notes.append(f"No fixed equity share suits {name}, since {fault}.")
+                rows[name] = [np.nan] * 4
+                continue
+            fresh = tuned.fresh_measures
+            rows[name] = [tuned.value, fresh[_COST], fresh[_RISK], tuned.measures[_RISK]]
+        columns = ["equity %", f"{_COST} %", f"{_RISK} %", "in the search %"]
+        table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="policy"), columns)
+        self.tables["Most equity at a fixed share"] = 100 * table
+        self.notes.append(
+            f"Each fixed share is the best of {tuning.points} grid points, and so local. It keeps "
+            f"the {_RISK} within {tuning.downside_limit:.2%} on the paths searched, and may pass "
+            "that on the fresh ones."
         )
-        retiring, paying = self.retiring_share, self.payout_share
-        if retiring is None:
-            retiring = 1 - self.actives / (interest * accrued)
-        if paying is None:
-            real_growth = (1 + self.wage_inflation) / (1 + self.price_inflation)
-            paying = 1 + retiring * accrued / self.non_actives - real_growth / interest
-        return retiring, paying
+        return None if np.isnan(table.iloc[0, 0]) else float(table.iloc[0, 0])
 
-    def _simulate(self, policy: JointPolicy, paths: Tree) -> Simulation:
-        return simulate(DutchFund(self, policy), policy.rule(self.equity, self.bonds), paths)
-
-    def _most_equity(self, policy: JointPolicy, tuning: Tuning, paths: Tree, fresh: Tree) -> Tuned:
-        def score(values: dict[str, float], sample: Tree) -> dict[str, Any]:
-            run = self._simulate(policy.at_share(values["equity_share"]), sample)
-            return {"equity share": values["equity_share"]} | main_scores(run)
-
-        search = Search(
-            ranges={"equity_share": (0, 1)},
-            maximize="equity share",
-            at_most={"downside deviation": tuning.downside_limit},
-            method="grid",
-            points=tuning.points,
+    def _frontier(self, tuning: Tuning, tuned: Tuned) -> None:
+        trials = tuned.trials.sort_values([_RISK, _COST])
+        undominated = trials[trials[_COST] < trials[_COST].cummin().shift(fill_value=np.inf)]
+        kept = np.unique(np.linspace(0, len(undominated) - 1, _FRONTIER_POINTS).round())
+        chosen = _ladder(self.model, tuning, tuned.parameters)
+        ladders = {"cheapest": chosen} | {
+            str(number): _ladder(self.model, tuning, values)
+            for number, values in enumerate(undominated.iloc[kept].to_dict("records"), 1)
+        }
+        table = 100 * pd.DataFrame(
+            [self._row(tuning, ladder) for ladder in ladders.values()],
+            pd.Index(ladders, name="ladder"),
         )
-        return search.tune(score, paths, fresh)
+        self.tables["The cheapest ladder, and the frontier of those tried"] = table
+        points = table.set_index(f"{_RISK} %")[f"{_COST} %"]
+        frame = pd.concat(
+            [points.iloc[1:].to_frame("frontier"), points.iloc[:1].to_frame("cheapest")]
+        )
+        self.charts.append(Chart("Mean contribution against risk", "points", frame, "%"))
 
-    def _ladder(self, tuning: Tuning, values: Mapping[str, float]) -> JointPolicy:
-        """The first policy with these values. Sorting the shares keeps them from ever falling."""
-        shares = sorted(values[f"share {rung}"] for rung in range(len(tuning.funding_ratios)))
-        rungs: dict[str, float] = {key: values[key] for key in tuning.ranges}
-        return self._first.replace(
-            equity_share=shares, funding_ratios=tuning.funding_ratios, investment=None, **rungs
+    def _row(self, tuning: Tuning, ladder: JointPolicy) -> dict[str, float]:
+        found = scores(_simulate(self.model, ladder, self.fresh))
+        shares = zip(ladder.funding_ratios, ladder.shares, strict=True)
+        return (
+            {f"{name} %": found[name] for name in (_RISK, _COST)}
+            | {f"equity at {percent_label(ratio)} %": share for ratio, share in shares}
+            | {f"{key.replace('_', ' ')} %": getattr(ladder, key) for key in tuning.ranges}
         )
 
-    def _cheapest_ladder(self, tuning: Tuning, fixed: float, paths: Tree, fresh: Tree) -> Tuned:
-        """The search includes the ``fixed`` share, so that the ladder can be no worse than it."""
-        shares = [f"share {rung}" for rung in range(len(tuning.funding_ratios))]
-        present = {key: getattr(self._first, key) for key in tuning.ranges}
-        search = Search(
-            ranges=dict.fromkeys(shares, (0, 1)) | tuning.ranges,
-            minimize="mean contribution",
-            at_most={"downside deviation": tuning.downside_limit},
-            method="evolution",
-            guesses=(dict.fromkeys(shares, fixed) | present,),
-            iterations=tuning.iterations,
-            seed=self.seed,
-        )
-        return search.tune(
-            lambda values, sample: main_scores(
-                self._simulate(self._ladder(tuning, values), sample)
-            ),
-            paths,
-            fresh,
-        )
+
+def _first_policy(model: DutchPension) -> JointPolicy:
+    return next(iter(model.policies.values()))
+
+
+def _simulate(model: DutchPension, policy: JointPolicy, paths: Tree) -> Simulation:
+    return simulate(DutchFund(model, policy), policy.rule(model.equity, model.bonds), paths)
+
+
+def _most_equity(
+    model: DutchPension, policy: JointPolicy, tuning: Tuning, paths: Tree, fresh: Tree
+) -> Tuned:
+    def score(values: dict[str, float], sample: Tree) -> dict[str, Any]:
+        run = _simulate(model, policy.at_share(values["equity_share"]), sample)
+        return {"equity share": values["equity_share"]} | main_scores(run)
+
+    search = Search(
+        ranges={"equity_share": (0, 1)},
+        maximize="equity share",
+        at_most={"downside deviation": tuning.downside_limit},
+        method="grid",
+        points=tuning.points,
+    )
+    return search.tune(score, paths, fresh)
+
+
+def _ladder(model: DutchPension, tuning: Tuning, values: Mapping[str, float]) -> JointPolicy:
+    """The first policy with these values. Sorting the shares keeps them from ever falling."""
+    shares = sorted(values[f"share {rung}"] for rung in range(len(tuning.funding_ratios)))
+    rungs: dict[str, float] = {key: values[key] for key in tuning.ranges}
+    return _first_policy(model).replace(
+        equity_share=shares, funding_ratios=tuning.funding_ratios, investment=None, **rungs
+    )
+
+
+def _cheapest_ladder(
+    model: DutchPension, tuning: Tuning, fixed: float, paths: Tree, fresh: Tree
+) -> Tuned:
+    """The search includes the ``fixed`` share, so that the ladder can be no worse than it."""
+    shares = [f"share {rung}" for rung in range(len(tuning.funding_ratios))]
+    present = {key: getattr(_first_policy(model), key) for key in tuning.ranges}
+    search = Search(
+        ranges=dict.fromkeys(shares, (0, 1)) | tuning.ranges,
+        minimize="mean contribution",
+        at_most={"downside deviation": tuning.downside_limit},
+        method="evolution",
+        guesses=(dict.fromkeys(shares, fixed) | present,),
+        iterations=tuning.iterations,
+        seed=model.seed,
+    )
+    return search.tune(
+        lambda values, sample: main_scores(
+            _simulate(model, _ladder(model, tuning, values), sample)
+        ),
+        paths,
+        fresh,
+    )

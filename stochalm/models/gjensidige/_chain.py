@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
@@ -13,14 +14,18 @@ from stochalm.errors import InputError, NoSolutionError
 from stochalm.models import Roles, TreeModel, in_years
 from stochalm.models.gjensidige._risk import deviation
 from stochalm.models.gjensidige._strategic import GjensidigeSAA
-from stochalm.models.gjensidige._tactical import GjensidigeTAA, gain_of
+from stochalm.models.gjensidige._tactical import (
+    GjensidigeTAA,
+    gain_of,
+    instruments_of,
+    overlay_program,
+)
 from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.trees import Tree, as_tree, assets_of, check_assets, require_whole, whole_tree
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
 
 # What is handed on is rounded, so that ranks which differ in a last digit build one program.
 _DIGITS = 6
@@ -66,7 +71,7 @@ class Gjensidige(TreeModel):
         """
         tree = whole_tree(in_years(tree), "this model")
         with within("tactical"):
-            instruments = self.tactical._instruments(tree).names
+            instruments = instruments_of(self.tactical, tree).names
         for asset, shares in self.exposures.items():
             with within("exposures"):
                 check_assets(asset, shares, instruments, complete=False)
@@ -92,7 +97,7 @@ class Gjensidige(TreeModel):
                 m.stock_limit = pyo.Constraint(expr=bought <= max(room, 0.0))
 
         with within("tactical"):
-            return self._tactics(risk_budget)._program(tree, hand_on)
+            return overlay_program(self._tactics(risk_budget), tree, hand_on)
 
     def _strategic_holdings(self) -> dict[str, float]:
         try:
@@ -132,8 +137,6 @@ class Gjensidige(TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The strategy, the benchmark with its overlay, and the tactical tables, by title."""
         require_whole(result.tree, "summary")
-        import pandas as pd
-
         root = result.root
         holdings = pd.Series(root["strategic_holdings"]).rename_axis("asset")
         strategy = pd.DataFrame({"holdings": holdings, "weight %": 100 * holdings / holdings.sum()})

@@ -2,9 +2,10 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
+import pandas as pd
 
 from stochalm.base import ParameterError, quantiles
 
@@ -24,6 +25,28 @@ def deviation(gains: np.ndarray, probability: np.ndarray) -> float:
 def value_at_risk(gains: np.ndarray, probability: np.ndarray, confidence: float) -> float:
     """The least loss that is not exceeded with the given confidence."""
     return float(quantiles(-gains, probability, confidence))
+
+
+def attribution(
+    positions: Mapping[str, float], returns: Mapping[str, np.ndarray], probability: np.ndarray
+) -> pd.DataFrame:
+    """Each position's expected gain, its deviation alone, and its part of the total deviation.
+
+    The part is cov(own gain, total gain) / deviation of the total, so the parts sum to the whole.
+    """
+    gains = np.array([held * returns[name] for name, held in positions.items()])
+    means = gains @ probability
+    centred = gains - means[:, None]
+    total = deviation(gains.sum(axis=0), probability)
+    parts = centred @ (probability * centred.sum(axis=0)) / (total or 1.0)
+    columns = {
+        "expected gain": [*means, means.sum()],
+        "risk alone": [*np.sqrt(centred**2 @ probability), total],
+        "risk contribution": [*parts, total],
+    }
+    table = pd.DataFrame(columns, pd.Index([*positions, "total"], name="position"))
+    table["share of risk %"] = 100 * table["risk contribution"] / (total or np.nan)
+    return table
 
 
 def alpha_for(target: float, risk_at: Callable[[float], float], *, start: float, key: str) -> float:

@@ -11,6 +11,7 @@ import math
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
@@ -25,17 +26,34 @@ from stochalm.blocks import (
     holds_at,
 )
 from stochalm.errors import InputError
-from stochalm.models import PreparedProgram, Roles, TreeModel, in_years, with_years, years_at
+from stochalm.models import (
+    PreparedProgram,
+    Roles,
+    TreeModel,
+    allocation_now,
+    entries_of,
+    expected_by_stage,
+    expected_weights,
+    in_years,
+    limit_prices,
+    scalar,
+    with_years,
+    years_at,
+)
+from stochalm.models.gjensidige._risk import attribution
 from stochalm.program import Node, Program
 from stochalm.result import Result
 from stochalm.trees import Tree, assets_of, check_assets, require_whole
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
 
 LEGAL_ADEQUACY = 0.08
 _FLOWS = ("premiums", "benefits", "expenses")
+# Of the initial reserve. Many nodes sit exactly on a target, give or take a solver's tolerance.
+_NEGLIGIBLE = 1e-5
+_MOST_NODES_LISTED = 10
+_ACCOUNTS = ("assets", "reserve", "buffer", "debt", "equity", "profit", "bonus")
 
 
 class GjensidigeSAA(TreeModel):
@@ -279,11 +297,81 @@ class GjensidigeSAA(TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that a life insurer reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.gjensidige._strategic_tables import summary
+        nodes = result.frame("assets")
+        names = [*_ACCOUNTS, "risk_weighted_assets"]
+        names += ["behind_competitors"] if self.competitors else []
+        book = pd.DataFrame({name: scalar(result.frame(name)) for name in names}, nodes.index)
+        book["legal bonus"] = self.bonus_share * book["profit"].clip(lower=0)
+        book["extra bonus"] = book["bonus"] - book["legal bonus"]
 
-        return summary(self, result)
+        tree, now = result.tree, result.root["holdings"]
+        first = tree.at_stage(1)
+        returns = {asset: values[first] for asset, values in tree["return"].items()}
+        tables = {
+            "Allocation now": _allocation(self, result),
+            "Return and risk by asset in the first year": attribution(
+                now, returns, tree.path_probability[first]
+            ),
+            "Expected accounts by year": expected_by_stage(nodes, book[list(_ACCOUNTS)]),
+            "Chances by year": expected_by_stage(nodes, _events(self, book)),
+            "Expected weights by year": expected_weights(result),
+        }
+        if self._legal_limits():
+            prices = result.duals("legal_limits")
+            tables["Expected price of each legal limit"] = expected_by_stage(
+                prices, entries_of(prices)
+            )
+        if self.limits:
+            tables["Expected price of each limit"] = limit_prices(result)
+        return tables | _extra_bonus(self, nodes, book)
 
     def roles(self, result: Result) -> Roles:
-        from stochalm.models.gjensidige._strategic_tables import roles
+        weighted, reserve = (
+            scalar(result.frame(name)) for name in ("risk_weighted_assets", "reserve")
+        )
+        targets = {
+            "adequacy target": self.adequacy_target * weighted,
+            "solvency target": self.solvency_target * reserve,
+        }
+        return Roles(wealth="buffer", target=targets, limits=("legal_limits", "limits"))
 
-        return roles(self, result)
+
+def _allocation(model: GjensidigeSAA, result: Result) -> pd.DataFrame:
+    table = allocation_now(result)
+    now = table["holdings"]
+    table["trade"] = now.sub(pd.Series(model.initial_holdings), fill_value=0.0)
+    if model.competitors:
+        table["competitors %"] = 100 * pd.Series(model.competitors).reindex(now.index).fillna(0)
+    return table
+
+
+def _events(model: GjensidigeSAA, book: pd.DataFrame) -> pd.DataFrame:
+    """100 at the nodes where each event happens, and 0 at the others."""
+    buffer, weighted = book["buffer"], book["risk_weighted_assets"]
+    amounts = {
+        "loss %": -book["profit"],
+        "below adequacy target %": model.adequacy_target * weighted - buffer,
+        "below legal adequacy %": LEGAL_ADEQUACY * weighted - buffer,
+        "below solvency target %": model.solvency_target * book["reserve"] - buffer,
+        "no buffer %": -buffer,
+        "extra bonus %": book["extra bonus"],
+    }
+    if model.competitors:
+        amounts["behind competitors %"] = book["behind_competitors"]
+    table = pd.DataFrame(amounts)
+    return (100.0 * (table > _NEGLIGIBLE * model.initial_reserve)).where(table.notna())
+
+
+def _extra_bonus(
+    model: GjensidigeSAA, nodes: pd.DataFrame, book: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    """The nodes that pay more than the law asks, as they may to widen the legal limits."""
+    paying = book[book["extra bonus"] > _NEGLIGIBLE * model.initial_reserve]
+    if paying.empty:
+        return {}
+    columns = ["profit", "legal bonus", "extra bonus"]
+    listed = paying.nlargest(_MOST_NODES_LISTED, "extra bonus")[columns]
+    title = "Nodes that pay more than the legal bonus"
+    if len(listed) < len(paying):
+        title += f": the largest {len(listed)} of {len(paying):,}"
+    return {title: nodes[["stage", "probability"]].reindex(listed.index).join(listed)}

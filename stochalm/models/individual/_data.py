@@ -10,6 +10,7 @@ import numpy as np
 from stochalm.base import ParameterError, counted, quoted
 from stochalm.blocks import check_limits
 from stochalm.errors import InputError
+from stochalm.models.individual._utility import Utility
 from stochalm.trees import Tree, assets_of, check_assets, columns_of, stage_times
 from stochalm.trees.markets import column_path
 
@@ -139,7 +140,7 @@ def _income(model: Individual, tree: Tree, years: np.ndarray) -> np.ndarray:
 
 def _reference_wealth(model: Individual, horizon: float) -> float:
     savings = (1 - model.consumed_share) * model.income * horizon
-    return model.reference_wealth or model._initial_wealth + savings
+    return model.reference_wealth or initial_wealth(model) + savings
 
 
 def _stage_of(year: float, times: np.ndarray, key: tuple[str, ...]) -> int:
@@ -219,3 +220,13 @@ def _check_fit(model: Individual, tree: Tree, assets: list[str]) -> None:
                 "of each",
                 (key,),
             )
+
+
+def initial_wealth(model: Individual) -> float:
+    pension = model.pension.initial if model.pension else 0.0
+    return model.initial_cash + sum(model.initial_holdings.values()) + pension
+
+
+def utility_of(model: Individual, reference: Any) -> Utility:
+    aversion = model.interview.risk_aversion if model.interview else model.risk_aversion
+    return Utility(aversion or 0.0, reference, model.utility_floor)

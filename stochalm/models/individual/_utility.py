@@ -49,7 +49,7 @@ class Interview(Parameters):
         shares = np.divide(self.sure_sums, self.prize)
 
         def misfit(exponent: float) -> float:
-            return float(np.sum((shares**exponent - self._utilities) ** 2))
+            return float(np.sum((shares**exponent - self.utilities) ** 2))
 
         # Inconsistent answers can give several local minima.
         grid = np.geomspace(1e-4, 1, 400)
@@ -62,7 +62,7 @@ class Interview(Parameters):
         return 0.0
 
     @property
-    def _utilities(self) -> np.ndarray:
+    def utilities(self) -> np.ndarray:
         return np.linspace(0, 1, len(self.sure_sums) + 2)[1:-1]
 
 

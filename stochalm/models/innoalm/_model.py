@@ -11,11 +11,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
-from stochalm.actuarial import PensionPlan
-from stochalm.base import Amount, CostRate, Number, ParameterError, Rate, Share, counted
+from stochalm.actuarial import SAME_TIME, PensionPlan
+from stochalm.base import Amount, CostRate, Number, ParameterError, Parameters, Rate, Share, counted
 from stochalm.blocks import (
     Limit,
     ShortfallCost,
@@ -24,15 +25,39 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
-from stochalm.models import PreparedProgram, Roles, TreeModel, in_years, with_years, years_at
-from stochalm.models.innoalm._pension_plan import with_plan
+from stochalm.errors import NoSolutionError
+from stochalm.models import (
+    PreparedProgram,
+    Roles,
+    TreeModel,
+    allocation_now,
+    entries_of,
+    expected_by_quintile,
+    expected_by_stage,
+    in_years,
+    limit_prices,
+    percentages,
+    scalar,
+    with_years,
+    years_at,
+    years_of,
+)
 from stochalm.program import Node, Program
 from stochalm.result import Result
-from stochalm.trees import Tree, assets_of, check_assets, require_whole
+from stochalm.trees import (
+    Tree,
+    assets_of,
+    check_assets,
+    require_whole,
+    stage_times,
+    years_since_start,
+)
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
+
+# Of the initial wealth. Many nodes sit exactly on their target, give or take a solver's tolerance.
+_SMALLEST_SHORTFALL = 1e-5
 
 
 class InnoALM(TreeModel):
@@ -102,7 +127,7 @@ class InnoALM(TreeModel):
         self._check_against(assets, periods=tree.stages - 1)
         initial_wealth = self._initial_wealth
         if self.plan:
-            tree = with_plan(tree, self.plan, initial_wealth)
+            tree = _with_plan(tree, self.plan, initial_wealth)
         squared = ShortfallCost(quadratic=1.0, breakpoints=self.breakpoints)
 
         def rebalance(m: Any, node: Node, before: dict[str, Any], cash: float) -> None:
@@ -184,14 +209,56 @@ class InnoALM(TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that a pension fund reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.innoalm._tables import summary
+        holdings, nodes = result.frame("holdings"), result.frame("wealth")
+        weights, wealth = percentages(entries_of(holdings)), scalar(nodes)
 
-        return summary(self, result)
+        target, reserve = self._target_and_reserve(result.tree, wealth.to_numpy())
+        outlook = {
+            "years": years_of(nodes),
+            "wealth": wealth,
+            "target": target,
+            "reserve": reserve,
+        }
+        shortfall = (target - wealth).clip(lower=0)
+        least = _SMALLEST_SHORTFALL * wealth.iloc[0]
+        outlook |= {"shortfall": shortfall, "chance of shortfall %": 100.0 * (shortfall > least)}
+        if self.benchmark:
+            behind = scalar(result.frame("benchmark")) - wealth
+            outlook["behind benchmark %"] = 100.0 * (behind > least)
+
+        tables = {
+            "Allocation now": allocation_now(result),
+            "Expected wealth and shortfall by stage": expected_by_stage(
+                nodes, pd.DataFrame(outlook)
+            ),
+            "Expected weights by stage": expected_by_stage(holdings, weights),
+        }
+        if self.plan:
+            owed = result.tree["plan"]["liability"]
+            funding = {"years": years_of(nodes), "PBO": owed}
+            funding["net cash flow"] = result.tree["plan"]["cash_flow"]
+            funding["funding ratio %"] = 100 * wealth / np.where(owed > 0, owed, np.nan)
+            tables["The plan by stage"] = expected_by_stage(nodes, pd.DataFrame(funding))
+        stage = holdings.iloc[:, 0]
+        if last := stage.max():
+            deepest = (stage == last).to_numpy()
+            tables[f"Weights at stage {last} by wealth quintile, poorest first"] = (
+                expected_by_quintile(
+                    holdings.iloc[deepest, 2],
+                    wealth[wealth.index.isin(stage.index[deepest])],
+                    weights[deepest],
+                )
+            )
+        if self.limits:
+            tables["Expected price of each limit"] = limit_prices(result)
+        return tables
 
     def roles(self, result: Result) -> Roles:
-        from stochalm.models.innoalm._tables import roles
-
-        return roles(self, result)
+        wealth = scalar(result.frame("wealth")).to_numpy()
+        targets = {"target": self._target_and_reserve(result.tree, wealth)[0]}
+        if self.benchmark:
+            targets["benchmark"] = scalar(result.frame("benchmark"))
+        return Roles(target=targets)
 
     def allocation_by_mean(
         self, tree: Tree | nx.DiGraph, assets: Sequence[str], means: Sequence[float]
@@ -201,6 +268,62 @@ class InnoALM(TreeModel):
         The assets' gross returns are scaled, stage by stage, to have the mean ``(1 + mean) **
         years``, and the model is solved for each mean.
         """
-        from stochalm.models.innoalm._tables import allocation_by_mean
+        program = self.program(tree)
+        given: dict[str, Any] = {"assets": assets, "means": means}
+        tree, means = program.tree, _Arguments(**given).means
+        check_assets("assets", dict.fromkeys(assets), tree["return"], complete=False)
+        years = tree.time - tree.time[tree.parent]
 
-        return allocation_by_mean(self.program(tree), assets, means)
+        def summed_by_stage(values: np.ndarray) -> np.ndarray:
+            return np.bincount(tree.stage, tree.path_probability * values)[tree.stage]
+
+        decisions = []
+        for mean in means:
+            returns = tree["return"]
+            for asset in assets:
+                gross = 1 + returns[asset]
+                returns[asset] = (
+                    gross * summed_by_stage((1 + mean) ** years) / summed_by_stage(gross) - 1
+                )
+            result = program.with_tree(tree.with_data({"return": returns})).solve()
+            if result.status != "optimal":
+                raise NoSolutionError(f"with a mean of {mean:g} the status is {result.status}")
+            decisions.append(result.root["holdings"])
+        return percentages(pd.DataFrame(decisions, pd.Index(means, name="mean")))
+
+    def _target_and_reserve(self, tree: Tree, wealth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From wealth alone, since a solver may raise a free shortfall and the surplus alike."""
+        years = np.append(0, years_since_start(tree.time)[1:])
+        target, reserve = self._goal(tree, years), np.zeros(len(tree))
+        for nodes in map(tree.at_stage, range(1, tree.stages)):
+            before = reserve[tree.parent[nodes]]
+            target[nodes] += self.reserve_fraction * before
+            reserve[nodes] = before + np.maximum(wealth[nodes] - target[nodes], 0)
+        return target, reserve
+
+
+def _with_plan(tree: Tree, plan: PensionPlan, wealth: float) -> Tree:
+    """The tree with ``plan.liability``, the PBO, and ``plan.cash_flow``.
+
+    A stage settles in advance what falls due from its own time until just before the next, at
+    the plan's discount rate. So the PBO covers just what the wealth before trading has yet to pay.
+    """
+    times, rate = stage_times(tree), plan.discount_rate
+    paid = plan.benefits("ongoing")
+    net = plan.contributions().discounted(rate) - paid.discounted(rate)
+    stage = np.searchsorted(times, paid.times + SAME_TIME) - 1
+    flows = np.bincount(stage, net, minlength=len(times)) * (1 + rate) ** times
+    if wealth + flows[0] < 0:
+        raise ParameterError(
+            f"it pays out {-flows[0]:,.0f} in the first period, but the fund has {wealth:,.0f}; "
+            "give the fund's money in the unit of the member list",
+            ("plan",),
+        )
+    flows[-1] = 0  # the horizon does not trade, and its PBO holds all that is left
+    data = {"cash_flow": flows[tree.stage], "liability": plan.expected_pbo(times)[tree.stage]}
+    return tree.with_data({"plan": data})
+
+
+class _Arguments(Parameters):
+    assets: tuple[str, ...]
+    means: tuple[Rate, ...]

@@ -22,7 +22,6 @@ from stochalm.models.risk_control._data import (
     unknown_index,
 )
 from stochalm.models.risk_control._forecast import DAYS_IN_YEAR, Forecast
-from stochalm.models.risk_control._performance import drawdowns, performance
 from stochalm.trees import Tree, assets_of, check_size
 from stochalm.trees.generation import simulate
 
@@ -132,7 +131,7 @@ def _paths(model: RiskControl) -> Iterator[_Path]:
         )
     if settings.paths > 1:
         raise ParameterError("a history is one path; give a market for more", ("backtest", "paths"))
-    returns = model.history._returns(model.prices)
+    returns = model.history.returns(model.prices)
     spare = len(next(iter(returns.values()))) - window
     days = settings.days or max(spare, 1)
     if days > spare:
@@ -206,7 +205,7 @@ class _Fund:
     def _trade(self, day: int) -> dict[str, float]:
         model, stocks, price = self._model, self._stocks, self._price
         known = {name: past[day : day + model.window] for name, past in self._path.returns.items()}
-        forecast = model.forecast._completed(known, stocks, model.index)
+        forecast = model.forecast.completed(known, stocks, model.index)
         rng = np.random.default_rng([model.seed, self._number, day])
         tree = _resampled(model, np.column_stack([known[j] for j in stocks]), forecast, stocks, rng)
         result = self._today(forecast).program(tree).solve(gap=model.backtest.gap)
@@ -265,3 +264,47 @@ def _resampled(
     returns -= tree.conditional_mean(returns)[tree.parent]
     returns += np.outer(years, by_stock(forecast.mean, stocks))
     return tree.with_data({"return": dict(zip(stocks, returns.clip(min=-0.999).T, strict=True))})
+
+
+def performance(wealth: np.ndarray, riskless: float) -> dict[str, float | None]:
+    """Those of a fund without cash flows. A ratio with nothing to divide by is None."""
+    returns = wealth[1:] / wealth[:-1] - 1
+    mean = DAYS_IN_YEAR * float(returns.mean())
+    std = float(np.sqrt(DAYS_IN_YEAR) * (returns - returns[0]).std(ddof=min(len(returns) - 1, 1)))
+    drawdown, recovery = largest_drawdown(wealth)
+    return {
+        "annual_return": mean,
+        "annual_std": std,
+        "max_drawdown": drawdown,
+        **ratios(mean, std, drawdown, riskless),
+        "recovery_ratio": recovery,
+    }
+
+
+def ratios(mean: float, std: float, drawdown: float, riskless: float) -> dict[str, float | None]:
+    """The Sharpe ratio, and the reward to drawdown before and after the riskless rate."""
+
+    def over(reward: float, risk: float) -> float | None:
+        return reward / risk if risk > 1e-9 else None  # less is the rounding of a fund in cash
+
+    return {
+        "sharpe_ratio": over(mean - riskless, std),
+        "return_to_drawdown": over(mean, drawdown),
+        "excess_return_to_drawdown": over(mean - riskless, drawdown),
+    }
+
+
+def drawdowns(wealth: np.ndarray) -> np.ndarray:
+    """Each day's fall from the peak so far, as a share of that peak."""
+    return 1 - wealth / np.maximum.accumulate(wealth)
+
+
+def largest_drawdown(wealth: np.ndarray) -> tuple[float, float | None]:
+    """The largest fall, and its days over those taken to regain the peak, or 0 if it never was."""
+    falls = drawdowns(wealth)
+    trough = int(falls.argmax())
+    if not falls[trough]:
+        return 0.0, None
+    peak = np.flatnonzero(falls[:trough] == 0)[-1]
+    regained = np.flatnonzero(falls[trough:] == 0)
+    return float(falls[trough]), float((trough - peak) / regained[0]) if len(regained) else 0.0

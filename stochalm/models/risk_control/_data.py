@@ -37,7 +37,7 @@ def stocks_of(model: RiskControl, names: list[str]) -> list[str]:
             for stock in [stock for stock in stocks if given is not None and stock not in given]:
                 raise ParameterError(f"{quoted(stock)} is missing; give every stock", (key,))
     with within("limits"):
-        model.limits._check_against(stocks)
+        model.limits.check_against(stocks)
     return stocks
 
 
@@ -69,7 +69,7 @@ def opening_wealth(model: RiskControl, stocks: list[str]) -> float:
 
 def check_window(model: RiskControl, stocks: list[str]) -> None:
     """Refuse a covariance from so few days that some portfolio would seem to have no risk."""
-    is_capped = model.limits.max_cat_risk is not None or model.limits._caps_positions(stocks)
+    is_capped = model.limits.max_cat_risk is not None or model.limits.caps_positions(stocks)
     if model.window <= len(stocks) and not is_capped:
         raise ParameterError(
             f"{model.window} days cannot show the risk of {len(stocks)} stocks; give more days "
@@ -93,8 +93,8 @@ def with_history_used(model: RiskControl, tree: Tree) -> RiskControl:
     if model.history is None:
         return model
     check_window(model, stocks)
-    returns = {name: r[-model.window :] for name, r in model.history._returns(model.prices).items()}
-    update: dict[str, Any] = {"forecast": model.forecast._completed(returns, stocks, model.index)}
+    returns = {name: r[-model.window :] for name, r in model.history.returns(model.prices).items()}
+    update: dict[str, Any] = {"forecast": model.forecast.completed(returns, stocks, model.index)}
     if model.prices:
         update["initial_prices"] = {stock: model.history.columns[stock][-1] for stock in stocks}
     return model.model_copy(update=update | {"history": None})
@@ -170,7 +170,7 @@ def _forecasts(
                 scale, by_stock(value, stocks) if isinstance(value, dict) else value
             )
 
-    needed = ["beta"] * model._needs_beta
+    needed = ["beta"] * needs_beta(model)
     needed += ["index_mean", "index_std"] * bool(np.any(model.tracking_aversion))
     for key in needed:
         if key not in found:
@@ -199,7 +199,7 @@ def _refuse_gaps(tree: Tree, values: np.ndarray, cause: str, key: str) -> None:
 
 def _refuse_arbitrage(model: RiskControl, tree: Tree, stocks: list[str]) -> None:
     """So few children leave some portfolio without risk, and only costs would bound it."""
-    if model.forecast.std is not None or model.limits._caps_positions(stocks):
+    if model.forecast.std is not None or model.limits.caps_positions(stocks):
         return
     children = np.bincount(tree.parent[1:], tree.conditional_probability[1:] > 0, len(tree))
     enough = len(stocks) + 1 if model.limits.max_cat_risk is None else 2
@@ -209,3 +209,8 @@ def _refuse_arbitrage(model: RiskControl, tree: Tree, stocks: list[str]) -> None
             f"show the risk of {len(stocks)} stocks, so some portfolio would seem to have none; "
             f"give it {len(stocks) + 1}, a history, forecast.std, or a limit such as max_short"
         )
+
+
+def needs_beta(model: RiskControl) -> bool:
+    limits = model.limits.min_beta, model.limits.max_beta
+    return bool(np.any(model.tracking_aversion)) or limits != (None, None)

@@ -43,7 +43,7 @@ class DailyHistory(Parameters):
     dates: tuple[str, ...] | None = pydantic.Field(None, repr=False)
 
     @classmethod
-    def _of(cls, table: Any) -> Any:
+    def of(cls, table: Any) -> Any:
         if table is None or isinstance(table, cls):
             return table
         if not isinstance(table, Mapping) and not hasattr(table, "columns"):
@@ -56,7 +56,7 @@ class DailyHistory(Parameters):
         columns = {str(name): history_column(table[name], name).tolist() for name in table}
         return cls(columns=columns, dates=dates)
 
-    def _check_against(self, prices: bool, window: int) -> None:
+    def check_against(self, prices: bool, window: int) -> None:
         try:
             days = len(History.of(self.columns, prices).values)
         except InputError as fault:
@@ -66,7 +66,7 @@ class DailyHistory(Parameters):
                 f"it has {days} returns, but the window is {window} days; give more, or shorten it"
             )
 
-    def _returns(self, prices: bool) -> dict[str, np.ndarray]:
+    def returns(self, prices: bool) -> dict[str, np.ndarray]:
         return dict(zip(self.columns, History.of(self.columns, prices).values.T, strict=True))
 
 
@@ -114,7 +114,7 @@ class Forecast(Parameters):
             check_correlation(self.correlation, list(self.std))
         return self
 
-    def _completed(
+    def completed(
         self, returns: Mapping[str, np.ndarray], stocks: list[str], index: str | None
     ) -> Self:
         """With estimates from daily returns for all that the user left out."""
@@ -141,7 +141,7 @@ class Forecast(Parameters):
                 found["beta"] = dict(zip(stocks, betas.tolist(), strict=True))
         return self.model_copy(update={k: v for k, v in found.items() if getattr(self, k) is None})
 
-    def _covariance(self, stocks: list[str]) -> np.ndarray:
+    def covariance(self, stocks: list[str]) -> np.ndarray:
         assert self.std
         std, order = np.array(list(self.std.values())), [list(self.std).index(j) for j in stocks]
         correlation = np.eye(len(std)) if self.correlation is None else np.array(self.correlation)

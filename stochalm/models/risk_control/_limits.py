@@ -39,7 +39,7 @@ class ShortRatio(Parameters):
         return self
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         return self.name or " ".join(["short ratio", "+".join(self.stocks or ())]).strip()
 
 
@@ -70,15 +70,15 @@ class PolicyLimits(Parameters):
             )
         labels = ["long", "short", "beta", "imbalance", "Cat risk"]
         for number, ratio in enumerate(self.short_ratios):
-            if ratio._label in labels:
+            if ratio.label in labels:
                 raise ParameterError(
-                    f"another limit is called {quoted(ratio._label)}; give this one its own name",
+                    f"another limit is called {quoted(ratio.label)}; give this one its own name",
                     ("short_ratios", number),
                 )
-            labels.append(ratio._label)
+            labels.append(ratio.label)
         return self
 
-    def _check_against(self, stocks: Collection[str]) -> None:
+    def check_against(self, stocks: Collection[str]) -> None:
         for key in ("min_shares", "max_shares"):
             check_assets(key, getattr(self, key), stocks, complete=False)
         for stock in stocks:
@@ -94,7 +94,7 @@ class PolicyLimits(Parameters):
             except ParameterError as fault:
                 raise ParameterError(fault.cause, ("short_ratios", number, "stocks")) from None
 
-    def _caps_positions(self, stocks: Collection[str]) -> bool:
+    def caps_positions(self, stocks: Collection[str]) -> bool:
         """Whether no position can be without end, given that cash cannot be borrowed."""
         ratios = (ratio.max < 1 and not ratio.stocks for ratio in self.short_ratios)
         floors = (self._share_range(stock)[0] is not None for stock in stocks)
@@ -107,14 +107,14 @@ class PolicyLimits(Parameters):
         )
         return least, most
 
-    def _bounds(self, price: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+    def bounds(self, price: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
         """Those of the money in each stock."""
         return {
             stock: tuple(None if n is None else n * price[stock] for n in self._share_range(stock))
             for stock in price
         }
 
-    def _add(self, m: Any, std: Mapping[str, Any], unit: Any) -> None:
+    def add_to(self, m: Any, std: Mapping[str, Any], unit: Any) -> None:
         """Add ``m.limits[label, "min" or "max"]``, whose prices are for a unit of money."""
         stocks = list(m.holdings)
         if self.short_ratios or {self.max_long, self.max_short, self.max_cat_risk} != {None}:
@@ -125,10 +125,10 @@ class PolicyLimits(Parameters):
         exposure = Exposure(
             m.holdings, m.component("short_bound"), m.wealth, m.component("beta_holdings")
         )
-        if excess := self._excesses(exposure, std):
+        if excess := self.excesses(exposure, std):
             m.limits = pyo.Constraint(list(excess), rule={key: excess[key] <= 0 for key in excess})
 
-    def _excesses(self, fund: Exposure, std: Mapping[str, Any]) -> dict[tuple[str, str], Any]:
+    def excesses(self, fund: Exposure, std: Mapping[str, Any]) -> dict[tuple[str, str], Any]:
         """By how much money each limit is passed."""
         held, short, excess = fund.holdings, fund.short, {}
         long = {} if short is None else {j: held[j] + short[j] for j in held}
@@ -138,7 +138,7 @@ class PolicyLimits(Parameters):
             excess["short", "max"] = sum(short.values()) - self.max_short
         for ratio in self.short_ratios:
             group = ratio.stocks or held
-            excess[ratio._label, "max"] = sum(short[j] - ratio.max * long[j] for j in group)
+            excess[ratio.label, "max"] = sum(short[j] - ratio.max * long[j] for j in group)
         if self.min_beta is not None:
             excess["beta", "min"] = self.min_beta * fund.wealth - fund.beta_holdings
         if self.max_beta is not None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
@@ -26,26 +27,38 @@ from stochalm.base import (
     within,
 )
 from stochalm.blocks import add_convex, quadratic_form
-from stochalm.models import FromEntry, PreparedProgram, Roles, TreeModel, Valuation, in_years
-from stochalm.models.risk_control._data import prepared, with_history_used
+from stochalm.findings import Chart
+from stochalm.models import (
+    FromEntry,
+    PreparedProgram,
+    Roles,
+    TreeModel,
+    Valuation,
+    entries_of,
+    expected_by_stage,
+    in_years,
+    scalar,
+)
+from stochalm.models.risk_control._backtest import backtest
+from stochalm.models.risk_control._data import by_stock, needs_beta, prepared, with_history_used
 from stochalm.models.risk_control._forecast import DailyHistory, Forecast, read_days
-from stochalm.models.risk_control._limits import PolicyLimits
+from stochalm.models.risk_control._limits import Exposure, PolicyLimits
 from stochalm.program import Node, Program
+from stochalm.result import Result
 from stochalm.trees import Tree, require_whole, whole_tree
 from stochalm.trees.generation import checked_periods
 from stochalm.trees.markets import Market
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
 
-    from stochalm.findings import Chart, Findings
-    from stochalm.result import Result
+    from stochalm.findings import Findings
 
 Aversion = Amount | tuple[Amount, ...]  # for all periods, or for each
 
 # Where the first tangents touch the cost of a trade, as shares of the opening wealth.
 _FIRST_TRADES = (1e-6, 0.002, 0.008, 0.03, 0.1, 0.4)
+_NEGLIGIBLE = 1e-6  # of the opening wealth: a solver's tolerance, and no trade or slack
 
 
 class Backtest(Parameters):
@@ -98,7 +111,7 @@ class RiskControl(TreeModel, Valuation):
 
     forecast: Forecast = Forecast()
     history: Annotated[
-        DailyHistory | None, pydantic.BeforeValidator(DailyHistory._of), FromEntry(read_days)
+        DailyHistory | None, pydantic.BeforeValidator(DailyHistory.of), FromEntry(read_days)
     ] = None
     prices: pydantic.StrictBool = False
     """Whether the history holds prices, and not simple returns."""
@@ -131,12 +144,12 @@ class RiskControl(TreeModel, Valuation):
             )
         if self.history is not None:
             with within("history"):
-                self.history._check_against(self.prices, self.window)
+                self.history.check_against(self.prices, self.window)
         return self
 
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
-        model = with_history_used(self, whole_tree(in_years(tree), "risk-control"))
+        model: RiskControl = with_history_used(self, whole_tree(in_years(tree), "risk-control"))
         return PreparedProgram(
             tree,
             model._rule,
@@ -152,7 +165,7 @@ class RiskControl(TreeModel, Valuation):
 
         price, forecast = node["price"], node["forecast"]
         stocks = list(price)
-        m.holdings = pyo.Var(stocks, bounds=self.limits._bounds(price))
+        m.holdings = pyo.Var(stocks, bounds=self.limits.bounds(price))
         m.shares = pyo.Expression(stocks, rule={j: m.holdings[j] / price[j] for j in stocks})
         m.cash = pyo.Var(within=pyo.NonNegativeReals)
         m.net = pyo.Var()
@@ -165,10 +178,10 @@ class RiskControl(TreeModel, Valuation):
 
         m.expected_gain = pyo.Var()
         m.sum_gain = pyo.Constraint(expr=m.expected_gain == _weighted(m, forecast["mean"]))
-        if self._needs_beta:
+        if needs_beta(self):
             m.beta_holdings = pyo.Var()
             m.sum_beta = pyo.Constraint(expr=m.beta_holdings == _weighted(m, forecast["beta"]))
-        self.limits._add(m, forecast["std"], node["opening_wealth"])
+        self.limits.add_to(m, forecast["std"], node["opening_wealth"])
 
         if self.downside_aversion:
             m.target_gain = pyo.Expression(expr=_weighted(m, forecast["target"]))
@@ -216,7 +229,7 @@ class RiskControl(TreeModel, Valuation):
             missed_beta = forecast["index_std"] * (m.beta_holdings - m.net)
             risk += tracking * (missed_gain**2 + missed_beta**2)
         if (aversion := self._aversion_to_variance(node.stage)) and self.forecast.std:
-            variance = quadratic_form(self.forecast._covariance(list(m.holdings)), m.holdings)
+            variance = quadratic_form(self.forecast.covariance(list(m.holdings)), m.holdings)
             risk += aversion * node["years_ahead"] * variance
         return risk / node["opening_wealth"]
 
@@ -242,30 +255,56 @@ class RiskControl(TreeModel, Valuation):
     def _aversion_to_variance(self, period: int) -> float:
         return _at(self.tracking_aversion, period) + _at(self.variance_aversion, period)
 
-    @property
-    def _needs_beta(self) -> bool:
-        limits = self.limits.min_beta, self.limits.max_beta
-        return bool(np.any(self.tracking_aversion)) or limits != (None, None)
-
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that a fund manager reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.risk_control._tables import summary
-
-        return summary(self, result)
+        solved = _Solution(self, result)
+        price, trade, held = (
+            solved.price[0],
+            solved.rounded(solved.trade[0]),
+            solved.rounded(solved.holdings[0]),
+        )
+        trades = {
+            "price": price,
+            "shares bought": trade / price,
+            "shares held": held / price,
+            "holdings": held,
+            "cost": solved.cost[0] * (trade != 0),
+        }
+        now = {name: risk[0] for name, risk in solved.risks().items()}
+        risks = pd.DataFrame(
+            {
+                "money": {name: risk[0] for name, risk in solved.as_money().items()},
+                "squared": now | {"Cat risk": np.nan},
+            }
+        )
+        tables = {
+            "Trades now": pd.DataFrame(trades, pd.Index(solved.stocks, name="stock")),
+            "Risks of the coming period": risks.rename_axis("risk"),
+            "Expected positions by stage": solved.by_stage(solved.positions()),
+            "Expected risks by stage, in money": solved.by_stage(solved.as_money()),
+        }
+        if len(limits := _limits(solved)):
+            tables["Limits"] = limits
+        return tables
 
     def roles(self, result: Result) -> Roles:
         return Roles(target=(), shortfall=())
 
     def charts(self, result: Result) -> tuple[Chart, ...]:
-        from stochalm.models.risk_control._tables import charts
-
-        return charts(self, result)
+        solved = _Solution(self, result)
+        stocks = pd.Index(solved.stocks, name="stock")
+        now = pd.DataFrame({"before": solved.before[0], "after": solved.holdings[0]}, stocks)
+        risks = pd.Series({name: risk[0] for name, risk in solved.as_money().items()}, name="now")
+        return (
+            Chart("Long and short positions, before and after trading", "bars", now, "money"),
+            Chart(
+                "Risks of the coming period", "bars", risks.rename_axis("risk").to_frame(), "money"
+            ),
+        )
 
     def run(self) -> Findings:
         """Trade day by day through the ``history``, or through paths of the ``market``."""
-        from stochalm.models.risk_control._backtest import backtest
-
         return backtest(self)
 
 
@@ -275,3 +314,132 @@ def _at(value: float | tuple[float, ...], period: int) -> float:
 
 def _weighted(m: Any, weights: Any) -> Any:
     return sum(weights[stock] * held for stock, held in m.holdings.items())
+
+
+class _Solution:
+    """The figures of every node, worked out from the holdings alone. Leaves have NaN for most."""
+
+    def __init__(self, model: RiskControl, result: Result) -> None:
+        self.tree = tree = result.tree
+        self.model, self.result = with_history_used(model, tree), result
+        self.stocks = stocks = list(tree["price"])
+        self.wealth_frame = result.frame("wealth")
+        self.wealth = scalar(self.wealth_frame).to_numpy()
+        self.holdings = self._values("holdings")
+        self.price, self.returns = self._data(tree["price"]), self._data(tree["return"])
+        self.before = self.holdings[tree.parent] * (1 + self.returns)
+        self.before[0] = self.price[0] * [model.initial_shares.get(j, 0.0) for j in stocks]
+        self.trade = self.holdings - self.before
+        self.cost = self._data(tree["linear_cost"]) * np.abs(self.trade)
+        self.cost += self._data(tree["quadratic_cost"]) * self.trade**2
+        self.cash = self._values("cash")[:, 0]
+
+    def _values(self, name: str) -> np.ndarray:
+        own = entries_of(self.result.frame(name)).to_numpy()
+        values = np.full((len(self.tree), own.shape[1]), np.nan)
+        values[~self.tree.is_leaf] = own
+        return values
+
+    def _data(self, columns: dict[str, np.ndarray]) -> np.ndarray:
+        return np.column_stack([columns[stock] for stock in self.stocks])
+
+    def weighted(self, key: str) -> np.ndarray:
+        """The holdings times a forecast by stock."""
+        return (self._data(self.tree["forecast"][key]) * self.holdings).sum(axis=1)
+
+    def positions(self) -> dict[str, np.ndarray]:
+        """What the fund holds after trading, and what trading cost."""
+        flows = np.append(self.model.cash_flows or np.zeros(self.tree.stages - 1), np.nan)
+        net = self.holdings.sum(axis=1)
+        figures = {
+            "wealth": self.wealth,
+            "long": self.holdings.clip(min=0).sum(axis=1),
+            "short": (-self.holdings).clip(min=0).sum(axis=1),
+            "cash": self.cash,
+            "cost paid": self.wealth + flows[self.tree.stage] - net - self.cash,
+            "true cost": self.cost.sum(axis=1),
+            "expected gain": self.weighted("mean"),
+        }
+        if "beta" in self.tree["forecast"]:
+            figures["beta"] = self.weighted("beta") / np.where(self.wealth > 0, self.wealth, np.nan)
+        return figures
+
+    def risks(self) -> dict[str, np.ndarray]:
+        """Those of the period ahead. All but Cat risk are squares of money."""
+        tree, forecast, held = self.tree, self.tree["forecast"], self.holdings
+        if self.model.forecast.std is None:
+            surprise = (self._data(tree["surprise"]) * held[tree.parent]).sum(axis=1)
+            variance = tree.conditional_mean(surprise**2)
+        else:
+            covariance = self.model.forecast.covariance(self.stocks)
+            variance = tree["years_ahead"] * (held @ covariance * held).sum(axis=1).clip(min=0)
+        risks = {"variance": variance}
+        if forecast.keys() >= {"beta", "index_mean", "index_std"}:
+            net = held.sum(axis=1)
+            risks["mean mismatch"] = (self.weighted("mean") - forecast["index_mean"] * net) ** 2
+            risks["beta mismatch"] = (forecast["index_std"] * (self.weighted("beta") - net)) ** 2
+            risks["tracking risk"] = sum(risks.values())  # type: ignore[assignment]
+            overlap = (forecast["index_std"] * self.weighted("beta")) ** 2
+            risks["true tracking error"] = (risks["tracking risk"] - overlap).clip(min=0)
+        gain = (self.returns * held[tree.parent]).sum(axis=1)
+        downside = (self.weighted("target")[tree.parent] - gain).clip(min=0)
+        peak = np.maximum(tree.path_max(self.wealth), self.model.past_peak)[tree.parent]
+        drawdown = ((1 - self.model.tolerated_drawdown) * peak - self.wealth).clip(min=0)
+        risks["downside risk"] = tree.conditional_mean(downside**2)
+        risks["drawdown risk"] = tree.conditional_mean(drawdown**2)
+        return risks | {"Cat risk": (self._data(forecast["std"]) * np.abs(held)).sum(axis=1)}
+
+    def by_stage(self, figures: dict[str, np.ndarray]) -> pd.DataFrame:
+        """Expected values, given that a path still trades at the stage."""
+        values = pd.DataFrame(figures, self.wealth_frame.index)
+        return expected_by_stage(self.wealth_frame, values).dropna(how="all")
+
+    def as_money(self) -> dict[str, np.ndarray]:
+        """The risks, with the root of each square."""
+        return {
+            name: risk if name == "Cat risk" else np.sqrt(risk)
+            for name, risk in self.risks().items()
+        }
+
+    def rounded(self, money: np.ndarray) -> np.ndarray:
+        """With 0 for what is only a solver's tolerance."""
+        return np.where(np.abs(money) < _NEGLIGIBLE * self.wealth[0], 0.0, money)
+
+
+def _limits(solved: _Solution) -> pd.DataFrame:
+    """How often each limit binds, and what a unit of money more room under it is worth."""
+    limits, tree, rows = solved.model.limits, solved.tree, {}
+    chance = tree.path_probability[~tree.is_leaf]
+
+    def row(binds: np.ndarray, price: float = np.nan) -> dict[str, object]:
+        later = 100 * chance[1:] @ binds[1:] / chance[1:].sum() if chance[1:].any() else np.nan
+        return {
+            "binds now": "yes" if binds[0] else "no",
+            "price now": price,
+            "binds later %": later,
+        }
+
+    positions = solved.positions()
+    held = dict(zip(solved.stocks, solved.holdings.T, strict=True))
+    exposure = Exposure(
+        held,
+        {stock: (-money).clip(min=0) for stock, money in held.items()},
+        solved.wealth,
+        solved.wealth * positions.get("beta", np.nan),
+    )
+    if excesses := limits.excesses(exposure, tree["forecast"]["std"]):
+        prices = entries_of(solved.result.duals("limits")).iloc[0]
+        for (name, side), excess in excesses.items():
+            binds = solved.rounded(excess[~tree.is_leaf] / 10) >= 0
+            rows[f"{name} {side}"] = row(binds, prices[name, side] if binds[0] else 0.0)
+    for side, limit in (("min", limits.min_shares), ("max", limits.max_shares)):
+        if limit is not None:
+            given = (
+                {j: limit.get(j, np.nan) for j in solved.stocks}
+                if isinstance(limit, dict)
+                else limit
+            )
+            room = solved.holdings - solved.price * by_stock(given, solved.stocks)
+            binds = (solved.rounded(room / 10) == 0).any(axis=1)[~tree.is_leaf]
+            rows[f"shares {side}"] = row(binds)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("limit")

@@ -20,8 +20,23 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
-from stochalm.models import Roles, TreeModel
-from stochalm.models.russell_yasuda._data import check_policy_data, check_stage_count, split_assets
+from stochalm.models import (
+    Roles,
+    TreeModel,
+    allocation_now,
+    expected_columns,
+    expected_weights,
+    limit_prices,
+    scalar,
+    total_of,
+    years_of,
+)
+from stochalm.models.russell_yasuda._checks import (
+    SMALLEST_SHORTFALL,
+    check_policy_data,
+    check_stage_count,
+    split_assets,
+)
 from stochalm.program import Node, Program
 from stochalm.result import Result
 from stochalm.trees import Tree, as_tree, require_whole
@@ -115,14 +130,42 @@ class RussellYasuda(TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that an insurer reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.russell_yasuda._tables import basic_summary
-
-        return basic_summary(self, result)
+        nodes = result.frame("wealth")
+        wealth, liability, income, credited, cost = (
+            scalar(result.frame(name))
+            for name in ("wealth", "liability", "income", "credited", "cost")
+        )
+        least = SMALLEST_SHORTFALL * self.initial_assets
+        balance = {
+            "years": years_of(nodes),
+            "assets": wealth,
+            "liability": liability,
+            "surplus": wealth - liability,
+            "chance of deficit %": 100.0 * (liability - wealth > least),
+        }
+        earnings = {
+            "income": income,
+            "interest credited": credited,
+            "shortfall": (credited - income).clip(lower=0),
+            "chance of shortfall %": 100.0 * (credited - income > least),
+            "cost": cost,
+        }
+        tables = {
+            "Allocation now": allocation_now(result),
+            "Expected balance sheet by stage": expected_columns(nodes, balance),
+            "Expected income by stage": expected_columns(nodes, earnings),
+            "Expected weights by stage": expected_weights(result),
+        }
+        if self.limits:
+            tables["Expected price of each limit"] = limit_prices(result)
+        return tables
 
     def roles(self, result: Result) -> Roles:
-        from stochalm.models.russell_yasuda._tables import basic_roles
-
-        return basic_roles(result)
+        wealth, liability, income, credited = (
+            total_of(result, name) for name in ("wealth", "liability", "income", "credited")
+        )
+        short = {"income shortfall": credited - income, "below liability": liability - wealth}
+        return Roles(target="liability", shortfall={k: v.clip(lower=0) for k, v in short.items()})
 
 
 def _is_by_period(values: tuple[Any, ...]) -> bool:

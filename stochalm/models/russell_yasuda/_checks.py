@@ -1,39 +1,130 @@
-"""Hold the parts of a Russell-Yasuda company against each other, and against a tree."""
+"""Check the data in a Russell-Yasuda tree, and the parts of a company against each other and it."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from stochalm.base import ParameterError, quoted, suggestion
+from stochalm.base import ParameterError, counted, quoted, suggestion, within
 from stochalm.blocks import check_limits
+from stochalm.errors import InputError
 from stochalm.models.russell_yasuda._accounts import (
     DIRECT,
     GENERAL,
+    Account,
     add_opening_balance,
     add_portfolio,
     mixes_at,
 )
-from stochalm.models.russell_yasuda._data import check_numbers, check_policy_data, check_stage_count
 from stochalm.program import Node, Program
-from stochalm.trees import Tree
+from stochalm.trees import Tree, assets_of
 
 if TYPE_CHECKING:
     from stochalm.models.russell_yasuda._company import RussellYasudaCompany as Company
 
+# Interest or income above this, a year, is taken for a percentage.
+_HIGHEST_RATE = 0.9
+# Of the initial assets. Many nodes earn exactly what they must, give or take a solver's tolerance.
+SMALLEST_SHORTFALL = 1e-6
 logger = logging.getLogger(__name__)
+
+
+def split_assets(tree: Tree) -> list[str]:
+    """The assets, after checking that each has a price return and an income return."""
+    keys = ("price_return", "income_return")
+    assets = list(dict.fromkeys(asset for key in keys for asset in assets_of(tree, key)))
+    for asset in assets:
+        for key in keys:
+            if asset not in tree[key]:
+                raise InputError(
+                    f'the tree has no "{key}.{asset}"; give each asset both a price return and '
+                    "an income return, which may be 0"
+                )
+        _check_rate(tree, f"income_return.{asset}", tree["income_return"][asset])
+        total = tree["price_return"][asset] + tree["income_return"][asset]
+        _refuse(tree, f"the total return of {quoted(asset)}", total, total < -1, "below -100%")
+    return assets
+
+
+def check_policy_data(tree: Tree, accounts: Collection[str] = ()) -> None:
+    """Check the credited rate and the flows: one column each, or one for each of the accounts."""
+    for key in ("credited_rate", "deposits", "principal", "interest"):
+        if key not in tree:
+            raise InputError(
+                f'the tree has no "{key}", which this model needs; add that column, which may be 0'
+            )
+        data = tree[key]
+        if accounts and isinstance(data, dict):
+            columns = {f"{key}.{name}": column for name, column in data.items()}
+            _check_accounts(key, data, accounts)
+        elif len(accounts) > 1 and key != "credited_rate":
+            raise InputError(
+                f'the tree has one "{key}" for {len(accounts)} savings accounts; give it a column '
+                f'"{key}.<account>" for each'
+            )
+        else:
+            columns = {key: data}
+        for name, column in columns.items():
+            check_numbers(name, column)
+            if key == "credited_rate":
+                _check_rate(tree, name, column)
+
+
+def check_numbers(name: str, column: object) -> None:
+    """Refuse data that is not one column of numbers."""
+    if not isinstance(column, np.ndarray) or column.dtype == object:
+        raise InputError(f'"{name}" is not one column of numbers; give a number at each node')
+
+
+def check_stage_count(count: int, tree: Tree, key: tuple[str, ...]) -> None:
+    """Refuse a parameter by period that does not fit the tree."""
+    if count != tree.stages - 1:
+        raise ParameterError(
+            f"it is given for {counted(count, 'period')}, but the tree has {tree.stages - 1}; "
+            "give it for each period, or once for all",
+            key,
+        )
+
+
+def _check_accounts(key: str, data: Collection[str], accounts: Collection[str]) -> None:
+    # Flows of an account that the model lacks would vanish without a word.
+    for name in data:
+        if name not in accounts:
+            raise InputError(
+                f'the tree has "{key}.{name}", but there is no savings account {quoted(name)}; '
+                f"{suggestion(name, accounts)}"
+            )
+    for name in accounts:
+        if name not in data:
+            raise InputError(f'the tree has no "{key}.{name}"; add that column, which may be 0')
+
+
+def _check_rate(tree: Tree, name: str, rate: np.ndarray) -> None:
+    years = np.maximum(tree.time - tree.time[tree.parent], 0)
+    wrong = (rate > np.maximum(_HIGHEST_RATE * years, 0.25)) | (rate < -1)
+    _refuse(tree, quoted(name), rate, wrong, "not a fraction for its period")
+
+
+def _refuse(tree: Tree, what: str, values: np.ndarray, wrong: np.ndarray, why: str) -> None:
+    if wrong[1:].any():
+        node = 1 + int(wrong[1:].argmax())
+        value = values[node]
+        raise InputError(
+            f"at node {quoted(tree.labels[node])}, {what} is {value:g}, which is {why}; for "
+            f"{value:g}% write {value / 100:g}"
+        )
 
 
 def check_company(model: Company) -> None:
     """Refuse parameters that contradict each other."""
     if GENERAL in model.savings:
         raise ParameterError("this is the general account's name; rename it", ("savings", GENERAL))
-    if not any(account.initial_assets for account in model._accounts.values()):
+    if not any(account.initial_assets for account in accounts_of(model).values()):
         raise ParameterError("the firm starts with nothing; give an account initial_assets")
     if model.end_effects and model.discount_rate <= 0:
         raise ParameterError(
@@ -110,13 +201,8 @@ def _check_last_period(model: Company, tree: Tree) -> None:
         )
 
 
-@contextmanager
-def _within(account: str) -> Iterator[None]:
-    try:
-        yield
-    except ParameterError as fault:
-        table = (GENERAL,) if account == GENERAL else ("savings", account)
-        raise ParameterError(fault.cause, (*table, *fault.key)) from None
+def _within(account: str) -> AbstractContextManager[None]:
+    return within(GENERAL) if account == GENERAL else within("savings", account)
 
 
 def _check_names(model: Company, assets: Sequence[str]) -> None:
@@ -135,7 +221,7 @@ def _check_names(model: Company, assets: Sequence[str]) -> None:
             raise ParameterError(
                 "an asset has this name; choose another", ("merged_classes", number, "name")
             )
-    for name, account in model._accounts.items():
+    for name, account in accounts_of(model).items():
         with _within(name):
             for vehicle, held in (account.holdings or {}).items():
                 check(held, "holdings", vehicle)
@@ -150,7 +236,7 @@ def _check_names(model: Company, assets: Sequence[str]) -> None:
 
 def _check_regulations(model: Company, assets: Sequence[str], stages: int) -> None:
     """Each table of limits alone, which tells the culprit, and then all of them together."""
-    accounts = model._accounts
+    accounts = accounts_of(model)
     for name, account in accounts.items():
         with _within(name):
             check_limits(account.limits, account.allowed(assets), stages=stages)
@@ -171,7 +257,7 @@ def _check_regulations(model: Company, assets: Sequence[str], stages: int) -> No
 
 
 def _has_portfolio(model: Company, assets: Sequence[str], stage: int) -> bool:
-    accounts = model._accounts
+    accounts = accounts_of(model)
 
     def rule(m: Any, node: Node, parent: Any) -> None:
         mixes = mixes_at(stage, accounts, model.merged_classes, assets)
@@ -231,3 +317,8 @@ def _warn_of_cheap_money(model: Company, tree: Tree, assets: Sequence[str], hori
                     *(kind, stage, cost.steepest, gain),
                 )
                 return
+
+
+def accounts_of(model: Company) -> dict[str, Account]:
+    """The savings accounts and the general account, by name."""
+    return {**model.savings, GENERAL: model.general}

@@ -9,12 +9,25 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
 from stochalm.base import Number, Rate, Share
 from stochalm.blocks import Limit, add_shortfall
-from stochalm.models import Roles, TreeModel, in_years
+from stochalm.models import (
+    Roles,
+    TreeModel,
+    entries_of,
+    expected_by_stage,
+    expected_columns,
+    in_years,
+    limit_prices,
+    percentages,
+    scalar,
+    total_of,
+    years_of,
+)
 from stochalm.models.russell_yasuda._accounts import (
     DIRECT,
     GENERAL,
@@ -30,15 +43,19 @@ from stochalm.models.russell_yasuda._accounts import (
     add_portfolio,
     mixes_at,
 )
-from stochalm.models.russell_yasuda._checks import check_against, check_company
-from stochalm.models.russell_yasuda._data import split_assets
+from stochalm.models.russell_yasuda._checks import (
+    SMALLEST_SHORTFALL,
+    accounts_of,
+    check_against,
+    check_company,
+    split_assets,
+)
 from stochalm.program import Node, Program
 from stochalm.result import Result
 from stochalm.trees import Tree, require_whole
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
 
 
 class RussellYasudaCompany(TreeModel):
@@ -74,10 +91,6 @@ class RussellYasudaCompany(TreeModel):
         check_company(self)
         return self
 
-    @property
-    def _accounts(self) -> dict[str, Account]:
-        return {**self.savings, GENERAL: self.general}
-
     def program(self, tree: Tree | nx.DiGraph) -> Program:
         """The model on a tree."""
         tree = in_years(tree)
@@ -88,12 +101,12 @@ class RussellYasudaCompany(TreeModel):
         growth, columns = 1 + self.discount_rate, tree.keys()
 
         def rule(m: Any, node: Node, parent: Any) -> Any:
-            mixes = mixes_at(node.stage, self._accounts, self.merged_classes, assets)
+            mixes = mixes_at(node.stage, accounts_of(self), self.merged_classes, assets)
             m.time = pyo.Expression(expr=node.time)
             if node.is_leaf:
-                m.value = pyo.Var(list(self._accounts), within=pyo.NonNegativeReals)
+                m.value = pyo.Var(list(accounts_of(self)), within=pyo.NonNegativeReals)
             else:
-                add_portfolio(m, mixes, self._accounts, self.limits, node.stage)
+                add_portfolio(m, mixes, accounts_of(self), self.limits, node.stage)
             if node.is_root:
                 self._open(m)
                 return None
@@ -117,7 +130,7 @@ class RussellYasudaCompany(TreeModel):
         return Program(tree, rule, sense="max")
 
     def _open(self, m: Any) -> None:
-        accounts, outside = self._accounts, self.exogenous
+        accounts, outside = accounts_of(self), self.exogenous
         add_opening_balance(m, accounts)
         _name(m, "liability", {name: a.initial_liability for name, a in accounts.items()})
         _name(m, "accrued_income", {name: a.initial_accrued_income for name, a in accounts.items()})
@@ -134,14 +147,68 @@ class RussellYasudaCompany(TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that an insurer reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.russell_yasuda._tables import company_summary
-
-        return company_summary(self, result)
+        nodes, positions = result.frame("wealth"), result.frame("positions")
+        now = pd.Series(result.root["holdings"]).rename_axis(["account", "asset", "vehicle"])
+        wealth, liability = scalar(nodes), total_of(result, "liability")
+        balance = {
+            "years": years_of(nodes),
+            **{f"in {name}": value for name, value in entries_of(result.frame("value")).items()},
+            "exogenous": scalar(result.frame("exogenous")),
+            "all assets": wealth,
+            "liabilities": liability,
+            "surplus": wealth - liability,
+        }
+        earnings = {
+            "income": total_of(result, "income"),
+            "interest credited": total_of(result, "credited"),
+        }
+        closes_a_year = _closes_a_year(self, nodes)
+        if closes_a_year:
+            profit = total_of(result, "profit")
+            earnings |= {
+                "profit": profit,
+                "target": total_of(result, "profit_target"),
+                "tax": self.tax_rate * profit.clip(lower=0),
+            }
+        short = _shortfalls(self, result, closes_a_year)
+        least = SMALLEST_SHORTFALL * wealth.iloc[0]
+        tables = {
+            "Allocation now, by account": _crossed(now, "account"),
+            "Allocation now, by vehicle": _crossed(now, "vehicle"),
+            "Expected balance sheet by stage": expected_columns(
+                _counted(self, result, nodes), balance
+            ),
+            "Expected income and profit by stage": expected_columns(nodes, earnings),
+            "Expected shortfalls by stage": expected_columns(nodes, short),
+            "Chance of each shortfall by stage": expected_columns(
+                nodes, {f"{kind} %": 100.0 * (amount > least) for kind, amount in short.items()}
+            ),
+            "Expected weights by stage": expected_by_stage(
+                positions, percentages(_by_asset(positions))
+            ),
+        }
+        if self.limits:
+            tables["Expected price of the firm's limits"] = limit_prices(result)
+        prices = [
+            limit_prices(result, f"limits.{name}").add_prefix(f"{name}: ")
+            for name, account in accounts_of(self).items()
+            if account.limits
+        ]
+        if prices:
+            tables["Expected price of the accounts' limits"] = pd.concat(
+                prices, axis=1
+            ).sort_index()
+        return tables
 
     def roles(self, result: Result) -> Roles:
-        from stochalm.models.russell_yasuda._tables import company_roles
-
-        return company_roles(self, result)
+        nodes = result.frame("wealth")
+        short = _shortfalls(self, result, _closes_a_year(self, nodes))
+        return Roles(
+            holdings=dict(_by_asset(result.frame("positions")).items()),
+            wealth={"assets": scalar(_counted(self, result, nodes))},
+            target={"liabilities": total_of(result, "liability")},
+            shortfall={f"{kind} shortfall": amount for kind, amount in short.items()},
+        )
 
 
 class _Period:
@@ -157,7 +224,7 @@ class _Period:
 
         # D, and V' + K + D. A vehicle pays out its capital gains, which makes them income.
         price, income = node["price_return"], node["income_return"]
-        earned, self.grown = (dict.fromkeys(model._accounts, 0.0) for _ in range(2))
+        earned, self.grown = (dict.fromkeys(accounts_of(model), 0.0) for _ in range(2))
         self.carried = {}
         for (name, asset, vehicle), held in parent.positions.items():
             total = price[asset] + income[asset]
@@ -196,7 +263,7 @@ class _Period:
         m, parent, savings = self.m, self.parent, list(self.model.savings)
         due = {s: parent.accrued_interest[s] + m.credited[s] for s in savings}
         _name(m, "accrued_interest", {s: due[s] - self.paid[s] for s in savings})
-        earned = {a: parent.accrued_income[a] + m.income[a] for a in self.model._accounts}
+        earned = {a: parent.accrued_income[a] + m.income[a] for a in accounts_of(self.model)}
 
         if self.is_year_end:
             w = self.shortfall("income", savings)
@@ -295,3 +362,48 @@ class _Period:
 def _name(m: Any, name: str, values: Mapping[str, Any]) -> None:
     """Put expressions by account where children and results can read them."""
     m.add_component(name, pyo.Expression(list(values), initialize=values))
+
+
+def _by_asset(positions: pd.DataFrame) -> pd.DataFrame:
+    return entries_of(positions).T.groupby(lambda key: key[1], sort=False).sum().T
+
+
+def _closes_a_year(model: RussellYasudaCompany, nodes: pd.DataFrame) -> bool:
+    return bool(set(nodes["stage"]) - {0, *model.interim_stages})
+
+
+def _counted(model: RussellYasudaCompany, result: Result, nodes: pd.DataFrame) -> pd.DataFrame:
+    """Wealth beyond the horizon is worth nothing to the model, so it says nothing."""
+    return nodes[~result.tree.is_leaf] if model.end_effects else nodes
+
+
+def _shortfalls(
+    model: RussellYasudaCompany, result: Result, closes_a_year: bool
+) -> dict[str, pd.Series]:
+    """Taken from the accounts where possible, since a shortfall that costs nothing is not tight."""
+
+    def below_zero(values: pd.DataFrame) -> pd.Series:
+        return (-values).clip(lower=0).sum(axis=1)
+
+    def values(name: str) -> pd.DataFrame:
+        return entries_of(result.frame(name))
+
+    short = {}
+    if closes_a_year:
+        short["income"] = below_zero(values("income_surplus") - values("income_shortfall"))
+        missed = total_of(result, "profit_target") - total_of(result, "profit")
+        short["profit"] = missed.clip(lower=0)
+    short["reserve"] = below_zero(values("reserve_surplus"))
+    short["net worth"] = below_zero(values("net_worth"))
+    if model.ring_fenced:
+        short["savings cash"] = total_of(result, "savings_cash_shortfall")
+    if model.exogenous:
+        short["general cash"] = total_of(result, "general_cash_shortfall")
+    return short
+
+
+def _crossed(holdings: pd.Series, level: str) -> pd.DataFrame:
+    table = holdings.groupby(["asset", level], sort=False).sum().unstack(sort=False)
+    total = table.sum(axis=1)
+    extra = pd.DataFrame({"all": total, "weight %": 100 * total / total.sum()})
+    return pd.concat([table, extra], axis=1)

@@ -9,8 +9,7 @@ import pandas as pd
 
 from stochalm.base import ParameterError, Seed
 from stochalm.findings import Findings
-from stochalm.models.solvenswiss._findings import TAILS
-from stochalm.models.solvenswiss._model import Solvenswiss
+from stochalm.models.solvenswiss._model import TAILS, Solvenswiss
 from stochalm.policies import (
     COMPARISON,
     FixedMix,

@@ -1,11 +1,11 @@
-"""A fund's payments in buckets by due date, as the Swiss models take them."""
+"""A fund's payments in buckets by due date, and what else the Swiss models share."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
 import pydantic
@@ -21,8 +21,16 @@ from stochalm.base import (
     quoted,
     suggestion,
 )
-from stochalm.models.swiss._payments import Payments
-from stochalm.models.swiss._plan import SwissPlan
+from stochalm.models import allocation_now, expected_weights, limit_prices
+from stochalm.models.swiss._plan import Payments, SwissPlan
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from stochalm.result import Result
+
+# Of what is due. Many nodes cover it exactly, give or take a solver's tolerance.
+SMALLEST_SHORTFALL = 1e-4
 
 
 class Bucket(Parameters):
@@ -100,17 +108,6 @@ class SwissPayer(Parameters):
             if getattr(bucket, key):
                 raise ParameterError(f"{cause}; remove this key", ("buckets", number, key))
 
-    def _check_weights(self, assets: Collection[str]) -> None:
-        for number, bucket in enumerate(self.buckets):
-            for key in ("min_weights", "max_weights"):
-                for asset in sorted(getattr(bucket, key).keys() - set(assets)):
-                    cause = f"there is no asset {quoted(asset)}; {suggestion(asset, assets)}"
-                    raise ParameterError(cause, ("buckets", number, key, asset))
-            least, most = np.transpose([bucket.weight_range(asset) for asset in assets])
-            if (least > most).any() or not least.sum() - 1e-9 <= 1 <= most.sum() + 1e-9:
-                cause = "no mix lies between its min_weights and max_weights; loosen one"
-                raise ParameterError(cause, ("buckets", number))
-
 
 class Schedule:
     """The buckets as arrays. Maturities are rounded to whole ``step``s of years, if given.
@@ -160,3 +157,26 @@ class Schedule:
     def _round(self, step: float | None) -> None:
         if step:
             self.maturity = step * np.maximum(np.round(self.maturity / step), 1)
+
+
+def check_weights(fund: SwissPayer, assets: Collection[str]) -> None:
+    for number, bucket in enumerate(fund.buckets):
+        for key in ("min_weights", "max_weights"):
+            for asset in sorted(getattr(bucket, key).keys() - set(assets)):
+                cause = f"there is no asset {quoted(asset)}; {suggestion(asset, assets)}"
+                raise ParameterError(cause, ("buckets", number, key, asset))
+        least, most = np.transpose([bucket.weight_range(asset) for asset in assets])
+        if (least > most).any() or not least.sum() - 1e-9 <= 1 <= most.sum() + 1e-9:
+            cause = "no mix lies between its min_weights and max_weights; loosen one"
+            raise ParameterError(cause, ("buckets", number))
+
+
+def weight_tables(result: Result, *, has_limits: bool) -> dict[str, pd.DataFrame]:
+    """The fund's weights now and later, and the price of each limit."""
+    tables = {
+        "Allocation now": allocation_now(result),
+        "Expected weights by stage": expected_weights(result),
+    }
+    if has_limits:
+        tables["Expected price of each limit"] = limit_prices(result)
+    return tables

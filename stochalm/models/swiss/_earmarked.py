@@ -10,6 +10,7 @@ import math
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
@@ -24,15 +25,21 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
-from stochalm.models import TreeModel, in_years
-from stochalm.models.swiss._buckets import Bucket, Schedule, SwissPayer
+from stochalm.models import TreeModel, in_years, percentages
+from stochalm.models.swiss._buckets import (
+    SMALLEST_SHORTFALL,
+    Bucket,
+    Schedule,
+    SwissPayer,
+    check_weights,
+    weight_tables,
+)
 from stochalm.program import Node, Program
 from stochalm.result import Result
 from stochalm.trees import Tree, assets_of, check_assets, require_whole, stage_times
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
 
 _LIKELY_COVERAGES = (0.5, 0.8, 0.9, 1.0, 1.1, 1.3, 1.6, 2.0, 3.0)
 
@@ -137,7 +144,7 @@ class SwissBuckets(SwissPayer, TreeModel):
 
     def _check_against(self, tree: Tree, assets: list[str]) -> None:
         check_assets("transaction_cost", self.transaction_cost, assets, complete=True)
-        self._check_weights(assets)
+        check_weights(self, assets)
         check_limits(self.limits, assets, stages=tree.stages - 1)
         try:
             check_limits(self.account_limits, assets, stages=tree.stages - 1)
@@ -147,9 +154,26 @@ class SwissBuckets(SwissPayer, TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that a pension fund reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.swiss._tables import buckets_summary
-
-        return buckets_summary(self, result)
+        schedule, coverages = Schedule(self), result.frame("coverage")
+        stages, _ = self._settlements(schedule, result.tree)
+        times, rows, mixes = stage_times(result.tree), {}, {}
+        for name, value in zip(schedule.names, schedule.present_value, strict=True):
+            settled = coverages[coverages[name].notna()]
+            coverage, chance = settled[name], settled["probability"]
+            share, short = result.root["share"][name], coverage < 1 - SMALLEST_SHORTFALL
+            rows[name] = {
+                "settled after": times[stages[name]],
+                "present value": value,
+                "share %": 100 * share,
+                "coverage now %": 100 * share * self.asset_value / value,
+                "expected coverage %": 100 * coverage @ chance,
+                "chance of shortfall %": 100 * chance[short].sum(),
+            }
+            mixes[name] = result.root[f"account[{name}].holdings"]
+        return {
+            "Buckets": pd.DataFrame(rows).T.rename_axis("bucket"),
+            "Mix of each account now": percentages(pd.DataFrame(mixes).T).rename_axis("bucket"),
+        } | weight_tables(result, has_limits=bool(self.limits))
 
 
 def _weight_limits(bucket: Bucket) -> list[Limit]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
@@ -22,16 +23,15 @@ from stochalm.blocks import (
     add_trading,
     check_limits,
 )
-from stochalm.models import Roles, TreeModel, in_years
-from stochalm.models.swiss._buckets import SwissPayer
-from stochalm.models.swiss._payments import Payments
+from stochalm.models import Roles, TreeModel, expected_by_stage, in_years, scalar, years_of
+from stochalm.models.swiss._buckets import SMALLEST_SHORTFALL, SwissPayer, weight_tables
+from stochalm.models.swiss._plan import Payments
 from stochalm.program import Node, Program
 from stochalm.result import Result
 from stochalm.trees import Tree, assets_of, check_assets, require_whole, stage_times
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
 
 
 class SwissFund(SwissPayer, TreeModel):
@@ -112,11 +112,24 @@ class SwissFund(SwissPayer, TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that a pension fund reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.swiss._tables import fund_summary
-
-        return fund_summary(self, result)
+        nodes, tree = result.frame("wealth"), result.tree
+        outflow, owed = np.array(self._outflows_and_debts(stage_times(tree)))[:, tree.stage]
+        wealth = scalar(nodes)
+        outlook = {
+            "years": years_of(nodes),
+            "net payments": outflow,
+            "from sponsor": np.append(0, scalar(result.frame("sponsor"))),
+            "wealth": wealth,
+            "still owed": owed,
+            "chance of deficit %": 100.0 * (wealth < owed - SMALLEST_SHORTFALL * self.asset_value),
+        }
+        by_stage = expected_by_stage(nodes, pd.DataFrame(outlook))
+        return weight_tables(result, has_limits=bool(self.limits)) | {
+            "Expected wealth by stage, after payments": by_stage
+        }
 
     def roles(self, result: Result) -> Roles:
-        from stochalm.models.swiss._tables import fund_roles
-
-        return fund_roles(self, result)
+        _, owed = np.array(self._outflows_and_debts(stage_times(result.tree)))[:, result.tree.stage]
+        deficit = owed - scalar(result.frame("wealth")).to_numpy()
+        deficit[deficit <= SMALLEST_SHORTFALL * self.asset_value] = 0
+        return Roles(target={"what is owed": owed}, shortfall={"deficit": deficit})

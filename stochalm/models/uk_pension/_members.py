@@ -28,7 +28,7 @@ class _Pensioners(Parameters):
 
 
 @dataclass(frozen=True)
-class Valuation:
+class MembersValue:
     """The members at one discount rate."""
 
     liabilities: np.ndarray  # of actives, deferreds and pensioners
@@ -49,7 +49,7 @@ class Membership(Parameters):
     pay_value: Annotated[Number, pydantic.Field(gt=0.5, lt=1.5)] = 1.0
     """What a year's pay of 1 is worth at the start of the year."""
 
-    def valuation(self, rate: float, salary_growth: float) -> Valuation:
+    def valuation(self, rate: float, salary_growth: float) -> MembersValue:
         """By the projected unit method."""
         force = math.log((1 + rate) / (1 + self.inflation))
 
@@ -75,4 +75,4 @@ class Membership(Parameters):
         payroll = sum(who.count * who.salary for who in self.actives)
         accrual = sum(year_of_service(who, salary_growth) for who in self.actives)
         standard_rate = (accrual / self.pay_value + self.expenses) / payroll
-        return Valuation(liabilities, standard_rate, float(liabilities.sum()) / payroll)
+        return MembersValue(liabilities, standard_rate, float(liabilities.sum()) / payroll)

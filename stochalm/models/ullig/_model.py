@@ -7,23 +7,25 @@ of Asset and Liability Management, volume 2, 2007.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+import numpy as np
+import pandas as pd
 import pydantic
 import pyomo.core as pyo
 
 from stochalm.actuarial import Age, DeathProbability, LifeTable, Sex
-from stochalm.base import Amount, Number, ParameterError, Rate, Share
-from stochalm.models import Roles, TreeModel, in_years
-from stochalm.models.ullig._benefits import Benefit, as_benefit
-from stochalm.models.ullig._tree import contract_tree, warn_of_arbitrage
+from stochalm.base import Amount, Number, ParameterError, Parameters, Rate, Share
+from stochalm.errors import NoSolutionError
+from stochalm.models import Roles, TreeModel, expected_by_stage, in_years, percentages, scalar
+from stochalm.models.ullig._tree import Benefit, as_benefit, contract_tree, warn_of_arbitrage
 from stochalm.program import Node, Program
 from stochalm.result import Result
 from stochalm.trees import Tree, require_whole
 
 if TYPE_CHECKING:
     import networkx as nx
-    import pandas as pd
 
 # The parameters that each guarantee needs. It takes none of the others.
 _GUARANTEE_KEYS = {
@@ -31,6 +33,12 @@ _GUARANTEE_KEYS = {
     "yield-to-maturity": ("guarantee_rate", "guarantee_factor"),
     "su2001": ("lock_in_years",),
 }
+# Of the deposit. Many contracts end exactly even, give or take a solver's tolerance.
+_SMALLEST_SHORTFALL = 1e-5
+_ENDS = {"dead": "death", "lapsed": "lapse", "matured": "maturity"}
+_SCAN_STEPS, _RATE_TOLERANCE = 20, 1e-5
+# A chance is a sum of many probabilities, and so may miss an equal limit by a rounding.
+_SAME_CHANCE = 1e-12
 
 
 class ULLIG(TreeModel):
@@ -183,14 +191,46 @@ class ULLIG(TreeModel):
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables that an insurer reads, by title."""
         require_whole(result.tree, "summary")
-        from stochalm.models.ullig._tables import summary
+        now = pd.Series(result.root).rename_axis("bought")
+        tree, living = result.tree, result.frame("bond")
+        money = {name: scalar(result.frame(name)).to_numpy() for name in now.index}
+        strategy = expected_by_stage(living, pd.DataFrame(money, living.index))
+        years = (living.groupby("stage")["time"].first() - tree.time[0]).rename("years")
 
-        return summary(self, result)
+        dead = np.flatnonzero(tree["status"] == "dead")
+        # The cover bought at a stage is for the period that ends at the next.
+        deaths = pd.Series(tree["death_probability"][dead]).groupby(tree.stage[dead] - 1).first()
+        cover = {
+            "years": years,
+            "deaths per 1,000": 1000 * deaths,
+            "cost": strategy["insurance"],
+            "sum insured": self.cover_factor / deaths * strategy["insurance"],
+        }
+        invested = strategy[["bond", "fund"]]
+        in_force = 100 * living.groupby("stage")["probability"].sum().rename("in force %")
+        return {
+            "Allocation now": pd.DataFrame({"money": now, "weight %": 100 * now / now.sum()}),
+            "Expected investment while the contract is in force": pd.concat(
+                [years, in_force, invested, percentages(invested)], axis=1
+            ),
+            "Expected term cover for the coming period": pd.DataFrame(cover, strategy.index),
+            "Expected outcome, given how the contract ends": _outcomes(self, result),
+        }
 
     def roles(self, result: Result) -> Roles:
-        from stochalm.models.ullig._tables import roles
-
-        return roles(result)
+        tree = result.tree
+        over, short = (scalar(result.frame(name)).to_numpy() for name in ("over", "short"))
+        shortfall, portfolio = np.zeros(len(tree)), np.full(len(tree), np.nan)
+        shortfall[tree.is_leaf] = np.maximum(short - over, 0)
+        portfolio[0] = result.root["bond"] + result.root["fund"]
+        portfolio[1:] = scalar(result.frame("portfolio"))
+        in_force = np.isin(tree["status"], ["alive", "matured"])
+        return Roles(
+            holdings=("bond", "fund", "insurance"),
+            wealth={"portfolio": np.where(in_force, portfolio, np.nan)},
+            target={"guarantee": np.where(tree["status"] == "matured", tree["benefit"], np.nan)},
+            shortfall={"shortfall": shortfall},
+        )
 
     def shortfall_by_rates(
         self,
@@ -204,9 +244,25 @@ class ULLIG(TreeModel):
         A bond rate shifts all the tree's rates alike, so that the root has it. Either list
         defaults to the one rate that there is now.
         """
-        from stochalm.models.ullig._design import shortfall_by_rates
-
-        return shortfall_by_rates(self, in_years(tree), guarantee_rates, bond_rates)
+        market = in_years(tree)
+        lists: dict[str, Any] = {"guarantee_rates": guarantee_rates, "bond_rates": bond_rates}
+        given = _Arguments(**lists)
+        if given.guarantee_rates:
+            _require_guarantee_rate(self)
+        program, rates = self._program(market), market["rate"]
+        bond_rates = given.bond_rates or [float(rates[0])]
+        markets = {
+            rate: market.with_data({"rate": rates + (rate - rates[0])}) for rate in bond_rates
+        }
+        for rate, shifted in markets.items():
+            warn_of_arbitrage(shifted, f"with a bond rate of {rate:g}, ")
+        rows = {}
+        for pair in product(given.guarantee_rates or [self.guarantee_rate], markets):
+            result = _solved_with(program, self, pair[0], markets[pair[1]])
+            outcome = _outcomes(self, result).loc["any"].drop("chance %")
+            rows[pair] = {"objective": result.objective, **outcome}
+        index = pd.MultiIndex.from_tuples(list(rows), names=["guarantee_rate", "bond_rate"])
+        return pd.DataFrame(list(rows.values()), index)
 
     def highest_guarantee(
         self,
@@ -220,9 +276,34 @@ class ULLIG(TreeModel):
         The chance need not rise steadily with the rate. So the search steps down from the top of
         ``between`` in 20 steps, and then bisects the first step that succeeds to within 1e-5.
         """
-        from stochalm.models.ullig._design import highest_guarantee
+        market = in_years(tree)
+        least, most = _Arguments(probability=probability, between=between).between
+        if least >= most:
+            raise ParameterError("give the lower rate first, and then a higher one", ("between",))
+        _require_guarantee_rate(self)
+        program = self.program(market)
 
-        return highest_guarantee(self, in_years(tree), probability, between)
+        def chance_at(rate: float) -> float:
+            result = _solved_with(program, self, rate, market)
+            return float(_outcomes(self, result).loc["any", "chance of shortfall %"]) / 100
+
+        high = most
+        for low in np.linspace(most, least, _SCAN_STEPS + 1).tolist():
+            if (found := chance_at(low)) <= probability + _SAME_CHANCE:
+                break
+            high = low
+        else:
+            raise NoSolutionError(
+                f"no guarantee rate from {least:g} to {most:g} keeps the chance of a shortfall "
+                f"within {probability:g}: at {least:g} it is {found:.4g}; lower the first rate of "
+                "between, or raise shortfall_penalty"
+            )
+        while high - low > _RATE_TOLERANCE:
+            middle = (low + high) / 2
+            low, high = (
+                (middle, high) if chance_at(middle) <= probability + _SAME_CHANCE else (low, middle)
+            )
+        return low
 
     def super_replication_price(self, tree: Tree | nx.DiGraph) -> float:
         """The least first payment with which some strategy leaves no shortfall anywhere.
@@ -230,7 +311,6 @@ class ULLIG(TreeModel):
         The benefits stay those of the contract's own ``deposit``, and premiums and costs go on.
         Nothing is borrowed or sold short. A market that admits arbitrage gets a warning.
         """
-        from stochalm.models.ullig._design import super_replication_price
 
         def rule(m: Any, node: Node, parent: Any) -> Any:
             if node.is_root:
@@ -245,10 +325,62 @@ class ULLIG(TreeModel):
             return None
 
         market = in_years(tree)
-        return super_replication_price(Program(self.contract_tree(market), rule), market)
+        program = Program(self.contract_tree(market), rule)
+        warn_of_arbitrage(market)
+        return float(_solved(program, "for the super-replication price").root["price"])
 
 
 def _grown(node: Node, parent: Any) -> Any:
     """What the parent's bond and fund are worth at the node."""
     returns = node["return"]
     return (1 + returns["bond"]) * parent.bond + (1 + returns["fund"]) * parent.fund
+
+
+def _outcomes(model: ULLIG, result: Result) -> pd.DataFrame:
+    """For each way to end, and for ``any``: its chance, and the means given that end."""
+    tree = result.tree
+    over, short = (scalar(result.frame(name)).to_numpy() for name in ("over", "short"))
+    shortfall = np.maximum(short - over, 0)
+    values = pd.DataFrame(
+        {
+            "surplus": np.maximum(over - short, 0),
+            "shortfall": shortfall,
+            "chance of shortfall %": 100.0 * (shortfall > _SMALLEST_SHORTFALL * model.deposit),
+        }
+    )
+    status, probability = tree["status"][tree.is_leaf], tree.path_probability[tree.is_leaf]
+    weights = {name: probability * (status == end) for end, name in _ENDS.items()}
+    rows = {
+        name: {"chance %": 100 * weight.sum(), **(weight @ values / weight.sum())}
+        for name, weight in (weights | {"any": probability}).items()
+        if weight.any()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("end")
+
+
+class _Arguments(Parameters):
+    guarantee_rates: tuple[Rate, ...] | None = None
+    bond_rates: tuple[Rate, ...] | None = None
+    probability: Share = 0.0
+    between: tuple[Rate, Rate] = (0.0, 0.0)
+
+
+def _require_guarantee_rate(model: ULLIG) -> None:
+    if model.guarantee_rate is None:
+        raise ParameterError(
+            f'"{model.guarantee}" has no guarantee rate to vary; choose another', ("guarantee",)
+        )
+
+
+def _solved_with(program: Program, model: ULLIG, rate: float | None, market: Tree) -> Result:
+    # Both rates reach the rule through the tree alone, so it need not be traced again.
+    tree = model.model_copy(update={"guarantee_rate": rate}).contract_tree(market)
+    case = f"with a guarantee rate of {rate} and a bond rate of {market['rate'][0]:g}"
+    return _solved(program.with_tree(tree), case)
+
+
+def _solved(program: Program, case: str) -> Result:
+    result = program.solve()
+    if result.status != "optimal":
+        raise NoSolutionError(" ".join([f"{case} the status is {result.status}.", *result.notes]))
+    return result

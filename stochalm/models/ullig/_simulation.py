@@ -12,8 +12,16 @@ import pydantic
 from stochalm import trees
 from stochalm.base import ParameterError, Seed
 from stochalm.findings import Findings
-from stochalm.models.ullig._continuous import ContinuousULLIG, _Stocks
-from stochalm.models.ullig._findings import BENEFIT
+from stochalm.models.ullig._continuous import (
+    BENEFIT,
+    ContinuousULLIG,
+    _Stocks,
+    contract_of,
+    fund_weights,
+    still_to_come,
+    strategy_of,
+    times_of,
+)
 from stochalm.policies import (
     COMPARISON,
     Estimate,
@@ -34,7 +42,7 @@ class _Account(Fund):
     """A policy's account. Its wealth also counts the net premiums that are still to come."""
 
     def __init__(self, policy: ContinuousULLIG) -> None:
-        self._policy, self._flows = policy, policy._contract().net_flows
+        self._policy, self._flows = policy, contract_of(policy).net_flows
 
     def opening(self, data: Mapping[str, Any]) -> State:
         return self._state(0.0, self._flows.amounts[0])
@@ -46,14 +54,14 @@ class _Account(Fund):
         return self._state(time, state["account"] * (1 + bond) + beyond_bond + received)
 
     def _state(self, time: float, account: Any) -> State:
-        return {"account": account, "wealth": account + self._policy._still_to_come(time)}
+        return {"account": account, "wealth": account + still_to_come(self._policy, time)}
 
 
 class _DeltaHedge(Policy):
     """Hold in the stocks what the closed form holds, whatever the account has become."""
 
     def __init__(self, policy: ContinuousULLIG, stocks: _Stocks) -> None:
-        self._strategy, self._fund_weights = policy._strategy(), policy._fund_weights(stocks)
+        self._strategy, self._fund_weights = strategy_of(policy), fund_weights(policy, stocks)
 
     def allocate(self, now: Situation) -> dict[str, np.ndarray]:
         exposure = self._strategy.wealth_and_exposure(now.time, now.data["fund"])[1]
@@ -76,7 +84,7 @@ class ContinuousULLIGSimulation(ContinuousULLIG):
 
     def run(self) -> Findings:
         """What ``ContinuousULLIG`` finds, and what is left of it by trading at dates."""
-        closed, strategy, survival = super().run(), self._strategy(), self._contract().survival
+        closed, strategy, survival = super().run(), strategy_of(self), contract_of(self).survival
         account, fund = self._at_maturity()
         earned, error = self._certain_return(account)
         chance = mean_of(100.0 * (fund <= strategy.floor))
@@ -117,7 +125,7 @@ class ContinuousULLIGSimulation(ContinuousULLIG):
     def _certain_return(self, account: np.ndarray) -> Estimate:
         if account.min() <= 0:
             return math.nan, math.nan
-        growth, power = np.log(account / self._strategy().capital), 1 - self.risk_aversion
+        growth, power = np.log(account / strategy_of(self).capital), 1 - self.risk_aversion
         if abs(power) < 1e-8:
             return mean_of(growth / self.years)
         highest = (power * growth).max()  # taken out, lest the powers overflow
@@ -129,8 +137,8 @@ class ContinuousULLIGSimulation(ContinuousULLIG):
         """The account and Merton's fund, on each path."""
         assert self.stocks
         regular = np.arange(self.years * self.steps_per_year) / self.steps_per_year
-        apart = np.abs(regular[:, None] - self._times).min(axis=1) > 1e-6
-        dates, parts = np.union1d(regular[apart], self._times), []
+        apart = np.abs(regular[:, None] - times_of(self)).min(axis=1) > 1e-6
+        dates, parts = np.union1d(regular[apart], times_of(self)), []
         for count, seed in batches(self.paths, len(dates), self.seed):
             paths = self._paths(self.stocks, dates, count, seed)
             run = simulate(_Account(self), _DeltaHedge(self, self.stocks), paths)
@@ -139,7 +147,7 @@ class ContinuousULLIGSimulation(ContinuousULLIG):
 
     def _paths(self, stocks: _Stocks, dates: np.ndarray, count: int, seed: int) -> trees.Tree:
         """The stocks, by their positions, with the bond and Merton's fund."""
-        strategy, weights, steps = self._strategy(), self._fund_weights(stocks), np.diff(dates)
+        strategy, weights, steps = strategy_of(self), fund_weights(self, stocks), np.diff(dates)
         log_means = stocks.drift - np.square(stocks.volatility) / 2
         market = trees.markets.Lognormal(
             assets=tuple(map(str, range(len(weights)))),

@@ -10,8 +10,8 @@ import pytest
 
 from stochalm import InputError, NoSolutionError, Tree
 from stochalm.models import DFA
-from stochalm.models._tables import entries
-from stochalm.models.dfa._capital import allocation, first_year_profits
+from stochalm.models._tables import entries_of
+from stochalm.models.dfa._tables import allocation, first_year_profits
 from tests.models.dfa.dfa_insurers import HOMEOWNERS, INSURER, independent_optimum, insurer_graph
 
 RATE = 0.04
@@ -30,7 +30,7 @@ def solved(tree, method="ef", **changes):
 
 def totals(result, name):
     """Over all nodes, with 0 where there is none."""
-    values = entries(result.frame(name)).sum(axis=1)
+    values = entries_of(result.frame(name)).sum(axis=1)
     return values.reindex(result.frame("capital").index, fill_value=0).to_numpy()
 
 
@@ -102,7 +102,7 @@ def test_along_the_frontier_the_mean_falls_and_the_tail_rises():
 
 def test_cash_is_conserved():
     _, result = solved(insurer_graph(1, depth=4), risk_weight=0.4)
-    tree, held = result.tree, entries(result.frame("holdings"))
+    tree, held = result.tree, entries_of(result.frame("holdings"))
     parents = held.reindex(np.array(tree.labels)[tree.parent[1:]])
     grown = sum(parents[a].to_numpy() * (1 + tree["return"][a][1:]) for a in held)
     flow = {

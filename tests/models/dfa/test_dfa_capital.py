@@ -8,10 +8,10 @@ import pytest
 
 from stochalm import InputError, Tree
 from stochalm.models import DFA
-from stochalm.models.dfa._fund import Insurer
+from stochalm.models.dfa._simulation import Insurer
 from stochalm.policies import CPPI, DFACapital, FixedMix, simulate
 from stochalm.studies._bundled import copy_study
-from stochalm.trees import markets
+from stochalm.trees import columns_of, markets, tree_of_columns
 from tests.cli.running import record_of, stochalm_here
 from tests.models.dfa.dfa_insurers import INSURER, insurer_graph
 
@@ -26,6 +26,19 @@ def by_rules(model, policy, target=110):
     )
     run = simulate(insurer, policy, program.tree)
     return program, run, run.mean(run["opening_capital"][-1] + run["owners_account"][-1])
+
+
+def test_the_horizon_counts_from_the_start_of_calendar_years():
+    model, policy = DFA(**INSURER), FixedMix(weights=MIX)
+    program, run, _ = by_rules(model, policy)
+    tree = program.tree
+    dated = tree_of_columns(
+        tree.parent, tree.conditional_probability, tree.time + 2025, tree.labels, columns_of(tree)
+    )
+    insurer = Insurer(
+        model=model, volumes=VOLUMES, cover={"storm": 1}, target_capital=110, horizon=3
+    )
+    assert simulate(insurer, policy, dated)["wealth"] == pytest.approx(run["wealth"])
 
 
 def test_the_program_held_to_a_fixed_mix_keeps_the_same_books_as_the_simulation():

@@ -3,7 +3,8 @@ import pytest
 
 from stochalm import InputError, trees
 from stochalm.formats import read_study
-from stochalm.models.dutch_pension._fund import scores
+from stochalm.models.dutch_pension._fund import scores, turnover
+from stochalm.models.dutch_pension._model import _first_policy, _simulate
 from stochalm.policies import DutchPension
 from tests.support import REPOSITORY
 
@@ -104,16 +105,16 @@ def test_the_default_turnover_keeps_the_plan_in_shape():
     steady = {"prices": np.full((1, 9), 0.0275), "wages": np.full((1, 9), 0.0375)}
     paths = trees.fan({"return": dict.fromkeys("eb", np.full((1, 9), 0.1)), "inflation": steady})
     model = plan(paths)
-    assert model._turnover() == pytest.approx((0.111, 0.073), abs=5e-4)
-    assert plan(actives=425, salaries=621)._turnover()[1] == pytest.approx(0.19, abs=5e-3)
-    run = model._simulate(model._first, paths)
+    assert turnover(model) == pytest.approx((0.111, 0.073), abs=5e-4)
+    assert turnover(plan(actives=425, salaries=621))[1] == pytest.approx(0.19, abs=5e-3)
+    run = _simulate(model, _first_policy(model), paths)
     assert run["liability"][:, 0] == pytest.approx(650 * 1.0375 ** np.arange(10))
 
 
 def test_plan_a_against_an_independent_program_and_the_printed_directions():
     model, hedged = study().model, study("dutch-pension-hedged").model
     paths = model._sample()
-    found = {name: scores(model._simulate(rules, paths)) for name, rules in model.policies.items()}
+    found = {name: scores(_simulate(model, rules, paths)) for name, rules in model.policies.items()}
     base = found["base"]
     assert base["mean contribution"] == pytest.approx(0.064, abs=0.007)  # 3 standard errors
     assert base["mean funding ratio"] == pytest.approx(1.31, abs=0.015)
@@ -123,7 +124,7 @@ def test_plan_a_against_an_independent_program_and_the_printed_directions():
     assert found["low_cap"]["contribution at risk"] == pytest.approx(0.45)
 
     def risk(fund, name, on):
-        return scores(fund._simulate(fund.policies[name].at_share(0.43), on))["downside deviation"]
+        return scores(_simulate(fund, fund.policies[name].at_share(0.43), on))["downside deviation"]
 
     risks = [risk(hedged, "base", hedged._sample())]
     risks += [risk(model, name, paths) for name in ("base", "low_cap", "indexed")]
@@ -136,12 +137,15 @@ def test_the_searches_keep_the_limit_and_say_what_they_are_worth():
     found, (paths, fresh) = model.run(), model._samples()
     most = found.figures["most_equity"]
     within, beyond = (
-        scores(model._simulate(model._first.at_share(most + step), paths)) for step in (0, 0.1)
+        scores(_simulate(model, _first_policy(model).at_share(most + step), paths))
+        for step in (0, 0.1)
     )
     assert within["downside deviation"] <= 0.02 < beyond["downside deviation"]
     fixed = found.tables["Most equity at a fixed share"]
     assert list(fixed.index) == ["base", "low_cap", "indexed"]
-    rescored = scores(model._simulate(model._first.at_share(most), fresh))["downside deviation"]
+    rescored = scores(_simulate(model, _first_policy(model).at_share(most), fresh))[
+        "downside deviation"
+    ]
     assert fixed.loc["base", "downside deviation %"] == pytest.approx(100 * rescored)
 
     ladders = found.tables["The cheapest ladder, and the frontier of those tried"]
@@ -164,19 +168,19 @@ def test_a_limit_that_nothing_keeps_gives_no_figure():
 def test_its_own_liabilities_given_back_give_the_same_fund():
     policy = {"equity_share": 0.5, "indexation": "full"}
     model = plan(policy=policy)
-    run = model._simulate(model._first, PATHS)
+    run = _simulate(model, _first_policy(model), PATHS)
     given = {key: run[key][1:].T for key in ("actives", "non_actives")} | {
         "salaries": run["salaries"][:-1].T,
         "accrual_cost": 0.1 * run["salaries"][:-1].T,
-        "benefits": model._turnover()[1] * run["non_actives"][:-1].T,
+        "benefits": turnover(model)[1] * run["non_actives"][:-1].T,
     }
     paths = trees.fan(DATA | given)
     model = plan(paths, policy, given_liabilities=True)
-    assert model._simulate(model._first, paths)["wealth"] == pytest.approx(run["wealth"])
+    assert _simulate(model, _first_policy(model), paths)["wealth"] == pytest.approx(run["wealth"])
 
     frozen = plan(paths, policy | {"indexation": "none"}, given_liabilities=True)
     prices = (1 + np.maximum(DATA["inflation"]["prices"], 0)).prod(axis=1)
-    ends = frozen._simulate(frozen._first, paths)["non_actives"][-1]
+    ends = _simulate(frozen, _first_policy(frozen), paths)["non_actives"][-1]
     assert ends == pytest.approx(given["non_actives"][:, -1] / prices)
 
 
@@ -192,7 +196,7 @@ def test_market_values_follow_the_nelson_siegel_curve():
     )
     value = {"actives_duration": 20, "non_actives_duration": 1, "decay": 2.5}
     model = plan(paths, market_value=value, retiring_share=0, payout_share=0)
-    run = model._simulate(model._first, paths)
+    run = _simulate(model, _first_policy(model), paths)
     growth = np.exp(20 * rate(*before, 20) - 19 * rate(*after, 19))
     assert run["actives"][1, 0] == pytest.approx((175 + 14.3) * growth)
     assert run["non_actives"][1, 0] == pytest.approx(475 * np.exp(rate(*before, 1)))

@@ -9,6 +9,7 @@ import pytest
 
 from stochalm import InputError
 from stochalm.formats import read_recipe, read_study
+from stochalm.models.gjensidige._tactical import instruments_of
 from stochalm.studies._bundled import copy_study
 from tests.cli.running import record_of, stochalm
 from tests.support import REFERENCE, REPOSITORY
@@ -96,7 +97,7 @@ def test_the_futures_have_the_printed_rates():
 
 def test_the_tactical_tree_is_stable_in_and_out_of_sample():
     study, large = read_study(MODELS / "gjensidige-taa.toml"), views(20_000, seed=99)
-    returns = study.model._instruments(large).returns(large)
+    returns = instruments_of(study.model, large).returns(large)
     optima, values = [], []
     for seed in range(10, 14):
         result = study.program(views(seed=seed)).solve()

@@ -7,7 +7,7 @@ import pytest
 from stochalm import InputError
 from stochalm.formats import read_study
 from stochalm.models import RiskControl
-from stochalm.models.risk_control._performance import largest_drawdown, performance, ratios
+from stochalm.models.risk_control._backtest import largest_drawdown, performance, ratios
 from tests.cli.running import record_of, stochalm_here
 from tests.support import REPOSITORY
 

@@ -5,7 +5,7 @@ import pytest
 
 from stochalm import InputError
 from stochalm.actuarial import LifeTable, SwissPlan
-from stochalm.models.swiss._payments import Payments
+from stochalm.models.swiss._plan import Payments
 from tests.actuarial.plans import MAKEHAM, random_members
 
 TERMS = {

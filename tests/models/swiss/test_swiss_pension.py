@@ -8,8 +8,7 @@ from scipy.optimize import brentq
 from stochalm import InputError
 from stochalm.actuarial import SwissPlan
 from stochalm.formats import read_study
-from stochalm.models.swiss._accounts import rebalanced
-from stochalm.models.swiss._search import GOAL, Problem
+from stochalm.models.swiss._search import GOAL, Problem, rebalanced
 from stochalm.policies import SwissPension
 from stochalm.trees.markets import Lognormal
 from tests.actuarial.plans import MAKEHAM, random_members

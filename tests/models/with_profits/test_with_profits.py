@@ -4,7 +4,7 @@ from scipy.optimize import brentq
 
 from stochalm import InputError, trees
 from stochalm.formats import read_study
-from stochalm.models.with_profits._findings import _risks
+from stochalm.models.with_profits._model import _risks
 from stochalm.policies import WithProfits
 from tests.support import REPOSITORY
 
