@@ -12,6 +12,7 @@ from tests.formats.newsvendor import newsvendor
 
 METHOD = """
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linprog
 from stochalm.methods import Outcome, SolutionMethod
 
@@ -19,12 +20,14 @@ class ByScipy(SolutionMethod):
     algorithm: str = "highs"
 
     def solve(self, problem, run):
-        form = problem.extensive_form()  # all of the newsvendor's rows have an upper side alone
-        found = linprog(
-            form.cost, form.matrix, form.row_upper, bounds=np.c_[form.lower, form.upper],
-            method=self.algorithm,
-        )
-        return Outcome("optimal", x=found.x, y=found.ineqlin.marginals, solver=self.algorithm)
+        form = problem.extensive_form()
+        sides = np.append(form.row_upper, -form.row_lower)
+        finite, y = np.isfinite(sides), np.zeros(len(sides))
+        rows = sparse.vstack([form.matrix, -form.matrix], format="csr")[finite]
+        bounds = np.c_[form.lower, form.upper]
+        found = linprog(form.cost, rows, sides[finite], bounds=bounds, method=self.algorithm)
+        y[finite] = found.ineqlin.marginals
+        return Outcome("optimal", x=found.x, y=np.subtract(*np.split(y, 2)), solver=self.algorithm)
 
 dual = ByScipy(algorithm="highs-ds")
 """

@@ -172,7 +172,7 @@ def _from_shares_and_from_the_whole(folder):
     recipe = read_recipe(REPOSITORY / "trees" / "innoalm.toml", branching=[2, 2, 9, 3])
     result = InnoALM(initial_cash=100).program(recipe.generate(comm=world)).solve("ef")
     write_result(result, {}, shared, world)
-    if collected := result._collected():
+    if collected := solution_of(result).collected():
         write_result(collected, {}, whole, None)
         assert contents(shared) == contents(whole) and "duals/budget.csv" in contents(whole)
 

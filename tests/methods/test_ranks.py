@@ -11,6 +11,7 @@ import pytest
 from stochalm import InputError, Program, StochalmError, Tree
 from stochalm.formats import read_recipe
 from stochalm.models import InnoALM
+from stochalm.result import solution_of
 from tests.examples import FARMER_PROFIT, fan, farmer, farmer_rule
 from tests.on_ranks import command_for, on_ranks
 from tests.random_programs import random_program
@@ -76,7 +77,7 @@ def _shares():
     for method, gap in (("tree", 1e-6), ("ef", 1e-6), ("ph", 1e-4)):
         result = share.solve(method)
         assert result.objective == pytest.approx(expected.objective, rel=gap)
-        wealth, collected = result.frame("wealth"), result._collected()
+        wealth, collected = result.frame("wealth"), solution_of(result).collected()
         assert list(wealth.index) == list(share.tree.labels)
         assert (collected is None) == (world.rank > 0)
         if method != "ph":

@@ -20,6 +20,7 @@ from stochalm.models import InnoALM
 from stochalm.report import _html, _result_page
 from stochalm.report._outlook import Outlook
 from stochalm.report._portfolio import Plan
+from stochalm.result import solution_of
 from tests.cli.running import stochalm_here
 from tests.cli.saved import read_saved
 from tests.formats.newsvendor import newsvendor
@@ -240,7 +241,7 @@ def _shares_against_the_whole(folder):
     recipe = read_recipe(REPOSITORY / "trees" / "innoalm.toml", branching=[3, 20, 15])
     model = InnoALM(initial_cash=100, limits=[{"assets": ["stocks_eu"], "max": 0.4}])
     shared = model.program(recipe.generate(comm=MPI.COMM_WORLD)).solve("ef")
-    whole = shared._collected()
+    whole = solution_of(shared).collected()
     result.MOST_NODES_COLLECTED, _outlook.GROUPS = 0, 100
     _html.inline_svg = lambda *_: ""
     page = _result_page.result_page(shared, _result_page.Setting(title="", model=model))
