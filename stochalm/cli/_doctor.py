@@ -10,7 +10,9 @@ from collections.abc import Callable
 
 import typer
 
-from stochalm.base import INSTALL_MPI, launcher
+from stochalm import bench
+from stochalm.backends import BACK_ENDS
+from stochalm.base import INSTALL_MPI, launcher, printable
 from stochalm.cli._status import NOT_OPTIMAL
 from stochalm.errors import InputError
 
@@ -43,7 +45,6 @@ def doctor() -> None:
     """Check the installation: versions, solvers, the kernel cache, cores, and MPI on two ranks."""
     from rich.text import Text
 
-    from stochalm.base import printable
     from stochalm.cli._output import console, stdout_reserved
 
     checks: dict[str, Callable[[], _Finding]] = {
@@ -69,19 +70,17 @@ def doctor() -> None:
 
 
 def _versions() -> _Finding:
-    from stochalm.bench import versions
-
-    return True, ", ".join(f"{name} {number}" for name, number in versions().items() if number)
+    return True, ", ".join(
+        f"{name} {number}" for name, number in bench.versions().items() if number
+    )
 
 
 def _solvers() -> _Finding:
-    from stochalm.backends import BACK_ENDS
-    from stochalm.bench import stock_rule
     from stochalm.program import Program
     from stochalm.trees import Tree
 
     # The cheapest plan buys each node's demand there: 1 + (2 + 4) / 2.
-    program = Program(Tree([-1, 0, 0], data={"demand": [1.0, 2.0, 4.0]}), stock_rule)
+    program = Program(Tree([-1, 0, 0], data={"demand": [1.0, 2.0, 4.0]}), bench.stock_rule)
     working, broken = list[str](), list[str]()
     for name in BACK_ENDS:
         result = program.solve("ef", solver=name)
@@ -108,9 +107,7 @@ def _kernels() -> _Finding:
 
 
 def _cores() -> _Finding:
-    from stochalm.bench import hardware
-
-    found = hardware()
+    found = bench.hardware()
     settings = [f"{name}={value}" for name, value in found["threads"].items()]
     return True, ", ".join([
         f"{found['cores']} of {os.cpu_count()} usable", found["processor"],

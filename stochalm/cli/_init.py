@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from stochalm import studies
+
 INIT_EXAMPLES = """\b
 Examples:
   stochalm init
@@ -16,12 +18,6 @@ Exit status: 0 listed or written; 2 bad input.
 """
 
 
-def _study_names() -> list[str]:
-    from stochalm.studies import bundled_studies
-
-    return list(bundled_studies())
-
-
 def init(
     name: Annotated[
         str | None,
@@ -29,7 +25,7 @@ def init(
             metavar="[NAME]",
             help="The bundled study.",
             show_default=False,
-            autocompletion=_study_names,
+            autocompletion=lambda: list(studies.bundled_studies()),
         ),
     ] = None,
     folder: Annotated[
@@ -37,16 +33,14 @@ def init(
     ] = Path(),
 ) -> None:
     """Copy out a bundled study; with no name, list them with their commands."""
-    from stochalm.studies import bundled_studies, command_for, copy_study
-
     if name is None:
-        studies = bundled_studies()
-        width = max(map(len, studies), default=0)
-        for study, description in studies.items():
-            typer.echo(f"{study:<{width}}  {command_for(study):<5}  {description}".rstrip())
+        bundled = studies.bundled_studies()
+        width = max(map(len, bundled), default=0)
+        for study, description in bundled.items():
+            typer.echo(f"{study:<{width}}  {studies.command_for(study):<5}  {description}".rstrip())
         return
-    files = copy_study(name, folder)
+    files = studies.copy_study(name, folder)
     for file in files:
         typer.echo(f"Wrote {file}")
-    command = command_for(files[0].stem)
+    command = studies.command_for(files[0].stem)
     typer.echo(f"{command.capitalize()} it with: stochalm {command} {shlex.quote(str(files[0]))}")

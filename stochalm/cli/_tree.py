@@ -1,16 +1,14 @@
 """``stochalm tree``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from stochalm import base, formats, report, studies, trees
 from stochalm.cli._options import Branching, Json, parsed_branching
 from stochalm.errors import InputError
-
-if TYPE_CHECKING:
-    from stochalm.formats.trees import Recipe
-    from stochalm.trees import Tree
+from stochalm.formats import tables
 
 TREE_EXAMPLES = """\b
 Examples:
@@ -60,8 +58,6 @@ def tree(
     """Build or read a tree, check it and describe it."""
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import console, progress_display, speaks
-    from stochalm.formats.trees import write_tree
-    from stochalm.report import strict_json, tree_record, tree_summary
 
     counts = parsed_branching(branching)
     options = _table_options(decimal=decimal, encoding=encoding, sheet=sheet, percent=percent)
@@ -82,27 +78,24 @@ def tree(
                 distance = _distance(built, distance_to, options)
             display.step("Checking the tree")
             errors = None if recipe is None else recipe.moment_errors(built)
-            record = tree_record(built, errors, distance)
+            record = report.tree_record(built, errors, distance)
         if plot is not None:
             display.step(f"Drawing {plot}")
             _draw(built, plot_columns or [], plot)
         if out is not None:
             display.step(f"Writing {out}")
-            write_tree(built, out)
+            formats.write_tree(built, out)
 
     if json:
-        typer.echo(strict_json(record))
+        typer.echo(report.strict_json(record))
     else:
-        console().print(tree_summary(str(path), record, str(distance_to), console().width))
+        console().print(report.tree_summary(str(path), record, str(distance_to), console().width))
 
 
 def _table_options(**given: Any) -> Any:
-    from stochalm.base import ParameterError
-    from stochalm.formats.tables import TableOptions
-
     try:
-        return TableOptions(**given)
-    except ParameterError as fault:
+        return tables.TableOptions(**given)
+    except base.ParameterError as fault:
         raise InputError(f"--{fault.key[0]}: {fault.cause}") from None
 
 
@@ -123,33 +116,24 @@ def _check_output(
 
 def _read(
     path: Path, options: Any, branching: list[int] | None = None, seed: int | None = None
-) -> tuple["Tree", "Recipe | None"]:
-    from stochalm.formats.tables import options_go
-    from stochalm.studies import tree_or_recipe
-    from stochalm.trees import Tree
-
-    with options_go("here it is --{name}"):
-        source = tree_or_recipe(path, options, branching, seed)
-    return (source, None) if isinstance(source, Tree) else (source.generate(), source)
+) -> tuple["trees.Tree", "formats.Recipe | None"]:
+    with tables.options_go("here it is --{name}"):
+        source = studies.tree_or_recipe(path, options, branching, seed)
+    return (source, None) if isinstance(source, trees.Tree) else (source.generate(), source)
 
 
-def _distance(built: "Tree", path: Path, options: Any) -> float:
-    from stochalm.trees.check import nested_distance
-
+def _distance(built: "trees.Tree", path: Path, options: Any) -> float:
     other, _ = _read(path, options)
     try:
-        return nested_distance(built, other)
+        return trees.nested_distance(built, other)
     except InputError as fault:
         raise InputError(f"--distance-to {path}: {fault}") from None
 
 
-def _draw(built: "Tree", columns: list[str], path: Path) -> None:
-    from stochalm.base import atomic_writer
-    from stochalm.report import tree_figure
-
+def _draw(built: "trees.Tree", columns: list[str], path: Path) -> None:
     try:
-        figure = tree_figure(built, columns)
+        figure = report.tree_figure(built, columns)
     except InputError as fault:
         raise InputError(f"--plot-column: {fault}") from None
-    with atomic_writer(path) as file:
+    with base.atomic_writer(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

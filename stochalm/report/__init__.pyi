@@ -6,7 +6,11 @@ from ._json import (
     strict_json as strict_json,
 )
 from ._progress import ProgressDisplay as ProgressDisplay
-from ._result_page import Setting as Setting, result_page as result_page
+from ._result_page import (
+    Setting as Setting,
+    result_page as result_page,
+    write_report as write_report,
+)
 from ._result_plots import (
     plot_allocation as plot_allocation,
     plot_convergence as plot_convergence,
@@ -19,4 +23,3 @@ from ._result_plots import (
 from ._terminal import findings_summary as findings_summary, summary as summary
 from ._tree_plots import plot_fan as plot_fan, plot_tree as plot_tree, tree_figure as tree_figure
 from ._tree_summary import tree_record as tree_record, tree_summary as tree_summary
-from ._writing import write_report as write_report

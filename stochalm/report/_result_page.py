@@ -1,27 +1,30 @@
-"""The report of a solve. docs/reports.md describes its sections."""
+"""Write a report, and lay out that of a solve. docs/reports.md describes its sections."""
 
 from __future__ import annotations
 
+import os
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from stochalm.base import as_text, counted, dust_note, listed
-from stochalm.errors import NoSolutionError
-from stochalm.findings import Chart
+from stochalm.base import as_text, atomic_writer, counted, dust_note, listed
+from stochalm.errors import InputError, NoSolutionError
+from stochalm.findings import Chart, Findings
 from stochalm.formats.results import ReportOptions, RoleNames
 from stochalm.models import TreeModel, checked
-from stochalm.report._html import Facts, Page, Section, Table
+from stochalm.parallel import ranks_of
+from stochalm.report._html import Facts, Page, Section, Table, findings_page
 from stochalm.report._outlook import GROUPS, Outlook, at_root, entry_name
 from stochalm.report._portfolio import Plan, binds, fan_chart, percentile_chart, totals_chart
-from stochalm.report._result_plots import plot_convergence
+from stochalm.report._result_plots import model_and_roles, plot_convergence
 from stochalm.result import MOST_NODES_COLLECTED, WITHOUT_SOLUTION, Result, solution_of, source_of
+from stochalm.studies import Study
 from stochalm.trees import Tree, part_of
 from stochalm.trees.check import arbitrage_warning, find_arbitrage, has_asset_returns, returns_key
 
@@ -32,6 +35,53 @@ if TYPE_CHECKING:
 _MOST_LISTED, _MOST_BARS, _MOST_FANS = 20, 15, 3
 _ORDINALS = {"1%": "1st"} | {f"{percent}%": f"{percent}th" for percent in (5, 25, 75, 95, 99)}
 _MOST_NODES_CHECKED, _MOST_COLUMNS = 200_000, 30
+
+
+def write_report(
+    result: Result | Findings,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    model: Any = None,
+    roles: Mapping[str, Any] | None = None,
+    progress: Sequence[Progress] = (),
+) -> None:
+    """Write one self-contained HTML page on a result or on findings, whole or not at all.
+
+    Where ranks hold shares of the tree, all must call this, and the first writes.
+
+    Args:
+        model: what was solved: a ``TreeModel``, a study, or any object whose ``summary(result)``
+            gives data frames by title.
+        roles: the names in the rule of its ``holdings``, ``wealth``, ``target``, ``shortfall`` and
+            ``limits``, where they differ from these words.
+        progress: a list that ``solve(callback=progress.append)`` filled.
+    """
+    if not isinstance(result, Result | Findings):
+        raise InputError(f"this is a {type(result).__name__}; give a result or findings")
+    if not os.fspath(path).lower().endswith((".html", ".htm")):
+        raise InputError(f"{path}: a report is a web page; give a name that ends in .html")
+    if isinstance(result, Findings):
+        if model is not None or roles or progress:
+            raise InputError("model, roles and progress are for a result; leave them out")
+        _write(findings_page(replace(result, title=title or result.title)), path)
+        return
+    if isinstance(model, Study):
+        title = title or model.keys.report.title or f"Report on {model.path.name}"
+    title = title or f"Report on {'a program' if model is None else type(model).__name__}"
+    model, checked = model_and_roles(model, roles)
+    share = part_of(result.tree)
+    with ranks_of(share).together():
+        page = result_page(
+            result, Setting(title=title, model=model, roles=checked, progress=progress)
+        )
+        if page:
+            _write(page, path)
+
+
+def _write(page: str, path: str | os.PathLike[str]) -> None:
+    with atomic_writer(path) as file:
+        file.write(page.encode())
 
 
 @dataclass(frozen=True, kw_only=True)

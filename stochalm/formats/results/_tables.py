@@ -20,7 +20,7 @@ from stochalm.formats.trees import (
     is_plain,
     json_cell,
     json_of,
-    refuse_collisions,
+    label_cells,
 )
 from stochalm.parallel import RankGroup
 from stochalm.result import Component, Result, source_of
@@ -62,11 +62,7 @@ class ResultTables:
         if share or all(type(label) is int and abs(label) < 10**15 for label in labels):
             self.label_type, self._labels = "integer", np.append(np.asarray(labels), np.nan)
         else:
-            names = [str(label) for label in labels]
-            refuse_collisions("labels", labels, names)
-            if not all(map(is_plain, names)):
-                names, self._suffix = [json_of(name) for name in names], ":json"
-            self.label_type, self._labels = "text", np.array([*names, None], dtype=object)
+            self.label_type, (self._suffix, self._labels) = "text", label_cells(labels)
 
     def nodes(self) -> Table:
         """The program's tree, as a tree table."""

@@ -13,6 +13,6 @@ from ._table import read_tree_table as read_tree_table
 from ._writer import (
     column_cells as column_cells,
     json_cell as json_cell,
-    refuse_collisions as refuse_collisions,
+    label_cells as label_cells,
     write_tree as write_tree,
 )

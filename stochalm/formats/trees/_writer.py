@@ -34,14 +34,17 @@ def write_tree(tree: Tree | nx.DiGraph, path: str | os.PathLike[str]) -> None:
     write_table(columns, path)
 
 
+def label_cells(labels: Sequence[Hashable]) -> tuple[str, np.ndarray]:
+    """The suffix that the header needs, and the cells. The last, at -1, is the root's parent."""
+    names = [str(label) for label in labels]
+    _refuse_collisions("labels", labels, names)
+    if all(map(is_plain, names)):
+        return "", np.array([*names, None], dtype=object)
+    return ":json", np.array([*map(json_of, names), None], dtype=object)
+
+
 def _shape_columns(tree: Tree) -> dict[str, np.ndarray]:
-    names = [str(label) for label in tree.labels]
-    refuse_collisions("labels", tree.labels, names)
-    suffix = ""
-    if not all(map(is_plain, names)):
-        names, suffix = [json_of(name) for name in names], ":json"
-    # The last entry is the root's parent, at position -1.
-    labels = np.array([*names, None], dtype=object)
+    suffix, labels = label_cells(tree.labels)
     return {
         "node" + suffix: labels[:-1],
         "parent" + suffix: labels[tree.parent],
@@ -52,7 +55,7 @@ def _shape_columns(tree: Tree) -> dict[str, np.ndarray]:
 
 def _data_columns(tree: Tree) -> dict[str, np.ndarray]:
     paths = list(dict.fromkeys(p[: end + 1] for p in columns_of(tree) for end in range(len(p))))
-    refuse_collisions("keys", paths, [header_of([str(key) for key in path]) for path in paths])
+    _refuse_collisions("keys", paths, [header_of([str(key) for key in path]) for path in paths])
     columns = {}
     for path, column in columns_of(tree).items():
         header = header_of([str(key) for key in path])
@@ -61,7 +64,7 @@ def _data_columns(tree: Tree) -> dict[str, np.ndarray]:
     return columns
 
 
-def refuse_collisions(what: str, originals: Sequence[Hashable], names: list[str]) -> None:
+def _refuse_collisions(what: str, originals: Sequence[Hashable], names: list[str]) -> None:
     if len(set(names)) == len(names):
         return
     first: dict[str, Hashable] = {}
