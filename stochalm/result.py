@@ -162,7 +162,7 @@ class Result(Displayed):
 
 def source_of(result: Result) -> Source:
     """What a result reads from. It is for the package's other folders, and is not public."""
-    return result._source
+    return result._source  # noqa: SLF001
 
 
 def solution_of(result: Result) -> Solution:

@@ -200,7 +200,7 @@ def new_workbook(file: BinaryIO) -> Iterator[Any]:
     except BaseException:
         # Sheets stream to temporary files. Left open on a full disk, each would print a traceback.
         for sheet in book.worksheets:
-            for stream in filter(None, (sheet._rows, sheet._writer)):
+            for stream in filter(None, (sheet._rows, sheet._writer)):  # noqa: SLF001
                 with suppress(Exception):
                     stream.close()
         raise
