@@ -3,9 +3,9 @@
 Tolerances that are far below the amounts only add plans, and so can only lower a bound. Optima are
 cut off where the amounts sink below them, and by presolve on a program with a big-M. So the units
 ignore the integers' coefficients, and each big-M is lowered as far as the bounds allow. What is
-left is measured by the *spread*: the largest coefficient of an integer over the least amount in the
-data. With a wide spread, the bound comes from a search without presolve in units of that least
-amount, and a second search, with presolve and in the user's units, tries to refute it. A plan
+left is measured by the *spread*: the largest amount or coefficient of an integer, over the least
+amount in the data. With a wide spread, the bound comes from a search without presolve in units of
+that least amount, and a second, with presolve and in the user's units, tries to refute it. A plan
 counts only with its integers rounded and the other variables solved for them.
 """
 
@@ -44,7 +44,7 @@ class _Search:
         if has_big_m:
             form = _big_m.tightened(form)
         largest, row = _big_m.largest_switch(form)
-        spread = largest / least
+        spread = max(largest, 1.0) / least  # the units make the largest forced amount about 1
         if spread <= _MOST_SPREAD_FOR_PRESOLVE:
             answer = attempt.solve(form, is_heard=True)
             self._consider(answer.x, solve_rest=has_big_m)
@@ -68,7 +68,7 @@ class _Search:
             return outcome.after(f"With so large a big-M, the bound is the word of {attempt.name}.")
         if outcome.status != "failed" or spread <= _MOST_SPREAD_FOR_PRESOLVE:
             return outcome
-        return replace(outcome, notes=(*outcome.notes, self._blame(spread, row)))
+        return replace(outcome, notes=(*outcome.notes, self._blame(spread, row, largest)))
 
     def _in_small_units(self, form: ExtensiveForm) -> tuple[ExtensiveForm, np.ndarray]:
         """The form with its least amount far above the tolerances, and the variables' units."""
@@ -140,14 +140,21 @@ class _Search:
             return plan.with_bound(-np.inf).into(attempt.blank).after(note)
         if answer.claim == "infeasible":
             return replace(attempt.blank, status="infeasible")
-        bound = answer.bound / attempt.unit
+        is_rounded = plan is not None and plan.rounding > self._run.gap  # as M * (1 - y) can be
+        bound = -np.inf if is_rounded else answer.bound / attempt.unit
         outcome = attempt.ended(answer, plan and plan.with_bound(bound))
         if plan is None and answer.x is not None and outcome.status == "failed":
             note = f"The plan of {attempt.name} fails once its integers are rounded."
             outcome = replace(outcome, notes=(note,))
         return replace(outcome, bound=bound) if plan is None and np.isfinite(bound) else outcome
 
-    def _blame(self, spread: float, row: int) -> str:
+    def _blame(self, spread: float, row: int, coefficient: float) -> str:
+        if coefficient < 1:
+            return (
+                f"The program's largest amount is {spread:.0e} times its least. Branch and bound "
+                "cannot prove an optimum over such a range in double precision; round the least to "
+                "0, or measure the largest from its usual level."
+            )
         compiled = self._scaling.compiled
         index = int(np.searchsorted(compiled.row_starts, row, side="right")) - 1
         group = compiled.classes[index]

@@ -63,7 +63,9 @@ def test_a_huge_big_m_is_named_and_proves_nothing(big_m, inverted):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(24), pytest.param(range(24, 2000), marks=pytest.mark.slow)], ids=["few", "all"]
+    "seeds",
+    [[*range(24), 118, 155, 1326], pytest.param(range(24, 2000), marks=pytest.mark.slow)],
+    ids=["few", "all"],
 )
 def test_random_big_m_programs_agree_with_their_tight_formulations(seeds):
     for seed in seeds:
