@@ -2,6 +2,7 @@
 
 An entry is a name with facts, and its line is ``name | fact | fact``. Names and facts are promises,
 which may be added but never taken away. ``required`` is the opposite: it may go, but not come.
+A line never changes, so a fact that comes later stands on a line of its own.
 """
 
 import re
@@ -11,14 +12,25 @@ _BETWEEN = " | "
 _HEADER = "# The public interface. Rewrite this with: python -m tests.interface\n"
 
 
-def as_text(entries):
-    lines = (_BETWEEN.join([name, *entries[name]]) + "\n" for name in sorted(entries))
-    return _HEADER + "".join(lines)
+def as_text(entries, earlier=""):
+    """The earlier lines that still hold, and a line for what each entry has beyond those."""
+    rows = [line.split(_BETWEEN) for line in earlier.splitlines() if not line.startswith("#")]
+    rows = [row for row in rows if row[0] in entries and set(row[1:]) <= set(entries[row[0]])]
+    kept = from_text("\n".join(map(_BETWEEN.join, rows)))
+    for name, facts in entries.items():
+        if (new := [fact for fact in facts if fact not in kept.get(name, ())]) or name not in kept:
+            rows.append([name, *new])
+    return _HEADER + "".join(
+        _BETWEEN.join(row) + "\n" for row in sorted(rows, key=lambda row: row[0])
+    )
 
 
 def from_text(text):
     rows = (line.split(_BETWEEN) for line in text.splitlines() if not line.startswith("#"))
-    return {name: facts for name, *facts in rows}
+    entries = {}
+    for name, *facts in rows:
+        entries.setdefault(name, []).extend(facts)
+    return entries
 
 
 def breaks(listed, now):

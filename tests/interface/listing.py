@@ -24,5 +24,5 @@ def rewrite(now, path=LISTING, *, force=False):
     before = listed(path)
     if (broken := breaks(before, now)) and not force:
         raise SystemExit("\n".join(["These would break users, so --force is needed:", *broken]))
-    path.write_text(as_text(now), encoding="utf-8")
+    path.write_text(as_text(now, path.read_text(encoding="utf-8")), encoding="utf-8")
     return [*(f"- {line}" for line in broken), *(f"+ {line}" for line in additions(before, now))]
