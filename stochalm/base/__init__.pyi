@@ -70,6 +70,13 @@ from ._parameters import (
     within as within,
 )
 from ._quantiles import quantiles as quantiles
+from ._user_code import (
+    ModelError as ModelError,
+    is_ours as is_ours,
+    load_named as load_named,
+    origin_of as origin_of,
+    running as running,
+)
 from ._wording import (
     counted as counted,
     quoted as quoted,

@@ -61,7 +61,8 @@ def continued(fresh: Benchmark, folder: Path) -> Benchmark:
     was, now = earlier.model_dump(mode="json"), fresh.model_dump(mode="json")
     for part in ("settings", "versions", "hardware"):
         for key, value in now[part].items():
-            if (old := was[part].get(key)) != value:
+            # A package that an earlier release did not use has no version on record.
+            if (old := was[part].get(key, value if part == "versions" else None)) != value:
                 raise InputError(
                     f"{path}: its runs had {key} {json.dumps(old)}, and new ones would have "
                     f"{json.dumps(value)}, so they could not be compared; {_ELSEWHERE}"

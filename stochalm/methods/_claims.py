@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stochalm.algebra.form import Compiled, Scaling, row_weights
+from stochalm.base import running
 from stochalm.errors import InputError
 from stochalm.methods._audit import TOLERANCE, audit
 from stochalm.methods._method import SolutionMethod
@@ -22,7 +23,8 @@ def checked(problem: Problem, method: SolutionMethod, run: Run, solve: Solve) ->
     terms, compiled = problem.terms, problem.compiled
     takes_risk = "risk" in method.accepts and terms and terms.measure and not terms.constraints
     given = Problem(problem.plain, risk=terms.measure) if terms and takes_risk else problem
-    claim = method.solve(given, run)
+    with running(type(method).__module__, noun="method"):
+        claim = method.solve(given, run)
     if isinstance(claim, Checked):
         return claim
     if not isinstance(claim, Outcome):

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
-import importlib.util
 import pkgutil
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -68,19 +65,6 @@ def _named(name: str) -> Any:
     if not file.lower().endswith(".py"):
         remedy = f'{suggestion(name, METHODS)} (for your own, write "file.py:name")'
         raise InputError(f"there is no method {quoted(name)}; {remedy}")
-    path = Path(file).resolve()
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file; name the one that defines the method")
-    key = f"_stochalm_method_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]}"
-    if key not in sys.modules:
-        spec: Any = importlib.util.spec_from_file_location(key, path)
-        sys.modules[key] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(sys.modules[key])
-        except Exception as error:
-            del sys.modules[key]
-            raise InputError(f"{path}: running it raised {error!r}; mend the file") from error
-    known = {one: value for one, value in vars(sys.modules[key]).items() if hasattr(value, "solve")}
-    if member.strip() not in known:
-        raise InputError(f"{path}: it has no method {quoted(member)}; {suggestion(member, known)}")
-    return known[member.strip()]
+    from stochalm.base import load_named
+
+    return load_named(Path(file), member.strip(), "method")[0]

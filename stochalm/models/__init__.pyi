@@ -47,12 +47,7 @@ from ._tables import (
     total_of as total_of,
     years_of as years_of,
 )
-from ._user_code import (
-    ModelError as ModelError,
-    check_answer as check_answer,
-    checked as checked,
-    running as running,
-)
+from ._user_code import check_answer as check_answer, checked as checked
 from .dfa import DFA as DFA
 from .gjensidige import (
     Gjensidige as Gjensidige,

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import sys
-import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, get_args
 
 import pandas as pd
 
-from stochalm.base import ParameterError, quoted, suggestion
-from stochalm.errors import InputError, NoSolutionError, RuleError, StochalmError
+from stochalm.base import (
+    ModelError,
+    ParameterError,
+    is_ours,
+    origin_of,
+    quoted,
+    running,
+    suggestion,
+)
+from stochalm.errors import NoSolutionError
 from stochalm.findings import Chart, ChartKind, Findings
 from stochalm.models._interface import Roles
 
 _Answer = TypeVar("_Answer")
-
-
-class ModelError(InputError):
-    """A fault in the user's model. An exception that it raised is this error's ``__cause__``."""
 
 
 def checked(method: Callable[..., _Answer], *arguments: Any) -> _Answer:
@@ -34,53 +34,9 @@ def checked(method: Callable[..., _Answer], *arguments: Any) -> _Answer:
 
     with running(module, concerns_the_study):
         answer = method(*arguments)
-    if not _is_ours(module):
+    if not is_ours(module):
         check_answer(answer, method.__name__, module, f"{model.__name__}.{method.__name__}")
     return answer
-
-
-@contextmanager
-def running(
-    module: str, passes: Callable[[BaseException], bool] = lambda error: False
-) -> Iterator[None]:
-    """Let a user's file import its neighbours, as a script can, and say where it failed."""
-    if _is_ours(module):
-        yield
-        return
-    file = getattr(sys.modules.get(module), "__file__", None)
-    folders = [str(Path(file).parent)] if file and "." not in module else []
-    sys.path[:0] = folders
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        if isinstance(error, RuleError | MemoryError) or passes(error):
-            raise
-        place = _origin(module) + _line(error, file)
-        if isinstance(error, StochalmError):
-            raise ModelError(f"{place}: {error}") from None
-        detail = error.msg if isinstance(error, SyntaxError) else error
-        raise ModelError(f"{place}: the model raised {type(error).__name__}: {detail}") from error
-    finally:
-        for folder in set(folders) & set(sys.path):
-            sys.path.remove(folder)
-
-
-def _is_ours(module: str) -> bool:
-    return module.startswith("stochalm.")
-
-
-def _origin(module: str) -> str:
-    """A module's file as the user named it, or the name of one that has none."""
-    spec = getattr(sys.modules.get(module), "__spec__", None)
-    return (spec and spec.origin) or module
-
-
-def _line(error: BaseException, file: str | None) -> str:
-    places = [(at.filename, at.lineno) for at in traceback.extract_tb(error.__traceback__)]
-    if isinstance(error, SyntaxError):
-        places.append((error.filename or "", error.lineno))
-    lines = [line for name, line in places if name == file and line]
-    return f", line {lines[-1]}" if lines else ""
 
 
 def check_answer(answer: Any, method: str, module: str, name: str) -> None:
@@ -90,10 +46,12 @@ def check_answer(answer: Any, method: str, module: str, name: str) -> None:
     is_right, example, flaw_in = _ANSWERS[method]
     if not is_right(answer):
         what = "nothing" if answer is None else f"a {type(answer).__name__}"
-        raise ModelError(f"{_origin(module)}: {name} returned {what}; end it with return {example}")
+        raise ModelError(
+            f"{origin_of(module)}: {name} returned {what}; end it with return {example}"
+        )
     if flaw_in and (remedy := flaw_in(answer)):
         raise ModelError(
-            f"{_origin(module)}: in the {type(answer).__name__} that {name} returned, {remedy}"
+            f"{origin_of(module)}: in the {type(answer).__name__} that {name} returned, {remedy}"
         )
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stochalm.base import ParameterError
+from stochalm.base import ModelError, ParameterError
 from stochalm.findings import Chart
 from stochalm.formats.results import RoleNames
-from stochalm.models import ModelError, Roles, TreeModel, checked, expected_by_quintile, has_summary
+from stochalm.models import Roles, TreeModel, checked, expected_by_quintile, has_summary
 from stochalm.report._json import index_name
 from stochalm.report._outlook import Columns, Outlook, at_root, entry_name, quantiles_of, total
 from stochalm.result import source_of

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from stochalm.base import ParameterError, quoted, suggestion
+from stochalm.base import ParameterError, load_named, quoted, running, suggestion
 from stochalm.formats.tables import TableOptions, TomlFile
 from stochalm.models import (
     BUILT_IN,
@@ -16,12 +16,11 @@ from stochalm.models import (
     Valuation,
     built_in,
     installed,
-    running,
     with_files_read,
 )
 from stochalm.studies._file import StudyFile
 from stochalm.studies._trees import tree_or_recipe
-from stochalm.studies._user_model import FindingsFunction, ProgramFunction, UserFunction, load
+from stochalm.studies._user_model import FindingsFunction, ProgramFunction, UserFunction
 from stochalm.trees import Tree, with_lower_case_keys
 
 if TYPE_CHECKING:
@@ -68,7 +67,9 @@ def _users_code(study: StudyFile) -> tuple[Any, str, str]:
     name = study.keys.model
     file, _, own = name.rpartition(":")
     if file.lower().endswith(".py"):
-        return *load(study.toml.neighbour(file, ("model",)), own.strip()), own.strip()
+        return *load_named(
+            study.toml.neighbour(file, ("model",)), own.strip(), "model"
+        ), own.strip()
     points = installed()
     if not (rivals := points.get(name.strip().lower())):
         remedy = 'for your own, write "file.py:function"'

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stochalm.base import ParameterError, quoted, suggestion
+from stochalm.base import ModelError, ParameterError, quoted, suggestion
 from stochalm.errors import InputError, RuleError
 from stochalm.formats.tables import IN_STUDY, TomlFile, options_go, read_toml
-from stochalm.models import ModelError, checked, has_summary
+from stochalm.models import checked, has_summary
 from stochalm.parallel import RankGroup, ranks_of
 from stochalm.result import solution_of
 from stochalm.studies._bundled import bundled_studies

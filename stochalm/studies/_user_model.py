@@ -1,46 +1,18 @@
-"""Load what a study names as ``file.py:name``, and make a model of a function."""
+"""Make a model of the function that a study names."""
 
 from __future__ import annotations
 
-import hashlib
 import inspect
-import sys
 from collections.abc import Callable, Mapping
-from importlib.machinery import ModuleSpec
-from importlib.util import module_from_spec
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stochalm.base import ParameterError, quoted, suggestion
-from stochalm.formats.tables import read_bytes
-from stochalm.models import TreeModel, Valuation, check_answer, running
+from stochalm.base import ParameterError, running, suggestion
+from stochalm.models import TreeModel, Valuation, check_answer
 
 if TYPE_CHECKING:
     from stochalm.findings import Findings
     from stochalm.program import Program
     from stochalm.trees import Tree
-
-
-def load(path: Path, name: str) -> tuple[Any, str]:
-    """Run a file. The answer is its function or class of that name, and its module's name."""
-    source, file = read_bytes(path), path.resolve()
-    # A name of its own, since the user's random.py must not displace Python's.
-    digest = hashlib.sha256(bytes(file)).hexdigest()[:12]
-    module = module_from_spec(ModuleSpec(f"_stochalm_model_{digest}", None, origin=str(path)))
-    module.__file__ = str(file)
-    sys.modules[module.__name__] = module
-    with running(module.__name__):
-        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
-    if not callable(found := getattr(module, name, None)):
-        own = [
-            name
-            for name, value in vars(module).items()
-            if callable(value) and getattr(value, "__module__", None) == module.__name__
-        ]
-        raise ParameterError(
-            f"{path} has no function or class {quoted(name)}; {suggestion(name, own)}", ("model",)
-        )
-    return found, module.__name__
 
 
 class UserFunction:

@@ -58,6 +58,13 @@ def test_a_false_claim_is_not_believed(spoil, finding):
     assert finding in result.notes[-1]
 
 
+def test_a_fault_in_the_method_is_named_with_its_line():
+    with pytest.raises(
+        InputError, match=r"own_method.py, line \d+: the method raised ZeroDivision"
+    ):
+        farmer().solve(ByScipy(spoil=lambda _: 1 / 0))
+
+
 def test_an_answer_at_a_solvers_tolerance_is_finished_and_says_so():
     result = farmer().solve(ByScipy(), spoil=lambda own: replace(own, y=own.y * (1 - 1e-9)))
     assert (result.status, result.method) == ("optimal", "ByScipy")

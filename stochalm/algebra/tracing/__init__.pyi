@@ -1,6 +1,5 @@
 from ._block import CurveRequest as CurveRequest, members as members
 from ._compile import compile_rule as compile_rule, node_weights as node_weights
-from ._formula import apply as apply, plus as plus, times as times
 from ._node import (
     Node as Node,
     NodeReader as NodeReader,
