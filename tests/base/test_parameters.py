@@ -93,5 +93,4 @@ def test_every_public_class_shows_and_describes_its_fields(cls):
         line, following, *_ = shown.partition(f"\n    {name}: ")[2].split("\n")
         assert (" = " not in line) == field.is_required()
         assert "Annotated" not in line and not line.startswith("...")
-        if not cls.__module__.startswith("stochalm.models."):
-            assert following.startswith(" " * 8), f"describe {name}"
+        assert following.startswith(" " * 8), f"describe {name}"

@@ -18,7 +18,19 @@ from stochalm.models.bank._risk import DepositFranchise, DurationGap, Gaps, Liqu
 
 
 class Bank(Valuation):
-    """Independent calculators, each a table of parameters. Give those that you need."""
+    """Independent calculators, each a table of parameters. Give those that you need.
+
+    Args:
+        pricing: the best rates on loans and deposits for one year.
+        two_year_pricing: the best deposit rates where supply lags or the rate is sticky.
+        equity: the value of loans plus bonds less deposits.
+        loan: the price of a loan that may default.
+        gaps: amounts by the date on which their rate is next set.
+        duration: what a parallel shift of rates does to assets less debt.
+        franchise: the value of the margin on deposits that have no maturity.
+        liquidity: cash flows by day, in normal times and in a run.
+        risk: the part of the total deviation that is due to each position.
+    """
 
     pricing: Pricing | None = None
     two_year_pricing: TwoYearPricing | None = None

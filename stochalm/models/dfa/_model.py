@@ -34,6 +34,18 @@ class DFA(TreeModel):
 
     The tree is yearly. It holds ``return.<asset>`` with ``return.cash``, ``loss_ratio.<line>``,
     yields such as ``yield.5y``, and perhaps a further ``cash_flow``. Rates are fractions a year.
+
+    Args:
+        initial_holdings: money by asset.
+        transaction_cost: the share of a trade that is lost: one number, or by asset. Cash is free.
+        limits: on the shares of the holdings.
+        lines: the lines of business, by name.
+        treaties: the reinsurance that can be bought, by name.
+        max_dividend, max_injection: money in a year, to the owners and from them.
+        issue_cost: of a unit of new capital.
+        risk_measure: what counts as the risk of the final surplus.
+        risk_weight: of that risk in the objective. The rest is the expected surplus's.
+        level: CVaR is the mean of the worst ``1 - level``.
     """
 
     initial_holdings: dict[str, Amount]

@@ -85,6 +85,14 @@ class DFACapital(Valuation):
     """Solve a ``DFA`` program, and judge its first decision on paths that it has not seen.
 
     The paths are drawn from ``market`` up to the plan's horizon, or given as ``scenarios``.
+
+    Args:
+        plan: the ``DFA`` program; in a study, the path of its study.
+        market: the law that the paths are drawn from.
+        scenarios: given paths, in place of a market.
+        paths: how many are drawn.
+        seed: the same seed gives the same paths.
+        rivals: rules to compare with the program's decision, by name.
     """
 
     plan: Annotated[InstanceOf[Program], FromEntry(_read_plan)]

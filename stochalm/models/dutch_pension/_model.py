@@ -60,6 +60,22 @@ class DutchPension(PathStudy):
     """The scores of each of the ``policies`` and, with ``search``, the best of their kind.
 
     docs/models/dutch-pension.md has the equations and the parameters.
+
+    Args:
+        actives, non_actives: the opening liabilities to active members and to the others.
+        salaries: of the first year, in the same unit of money.
+        funding_ratio: at the start.
+        discount_rate: of the liabilities, a year.
+        actuarial_rate: the liability that a year adds, as a share of the salaries.
+        retiring_share: of the actives' liability, which passes to the others each year.
+        payout_share: of the others' liability, which is paid out each year.
+        wage_inflation, price_inflation: by default, those two shares keep the plan's shape at these
+            rates.
+        market_value: durations with which to value the liabilities at market rates.
+        given_liabilities: whether to take the liabilities from the paths.
+        equity, bonds: each an asset, or weights by asset.
+        policies: by name. The figures and charts are of the first.
+        search: how to look for the best policies of their kind.
     """
 
     actives: Positive
@@ -72,7 +88,6 @@ class DutchPension(PathStudy):
     payout_share: Annotated[Share, Field(lt=1)] | None = None
     wage_inflation: Rate = 0.0375
     price_inflation: Rate = 0.0275
-    """The two shares default to those that keep the plan's shape at these rates."""
     market_value: MarketValue | None = None
     given_liabilities: bool = False
 

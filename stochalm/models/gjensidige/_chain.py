@@ -36,6 +36,10 @@ class Gjensidige(TreeModel):
 
     The overlay comes on top of the strategic holdings, which are its benchmark. It cannot sell more
     of an instrument than the benchmark has, nor buy stocks beyond the legal limit.
+
+    Args:
+        strategic: the parameters of the strategic model.
+        strategic_tree: its tree; in a study, the path of a table or recipe.
     """
 
     strategic: GjensidigeSAA

@@ -61,6 +61,18 @@ class GjensidigeSAA(TreeModel):
 
     The targets are for capital adequacy, solvency and the competitors' return. The tree has yearly
     periods and holds ``return.<asset>``. Rates are fractions a year.
+
+    Args:
+        initial_holdings: money by asset.
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
+        selling_cost: the same for selling, where that differs.
+        guarantee_rate: what the customers are promised on the reserve.
+        premiums, benefits: money a year. The tree may hold each instead, in a column of that name.
+        debt_rate: the interest on the subordinated debt.
+        risk_weights: the share of each asset that counts in capital adequacy.
+        adequacy_cost, solvency_cost, competitor_cost: of missing each target by an amount of money.
+        stocks: the assets that ``max_stocks`` limits.
+        discount_rate: a year.
     """
 
     initial_holdings: dict[str, Amount]

@@ -50,6 +50,19 @@ class GjensidigeTAA(TreeModel):
 
     The tree has one period, and holds ``return.<asset>`` and a ``yield.<name>`` for each future.
     Positions, bounds, targets and risks are in money.
+
+    Args:
+        linear_cost, quadratic_cost: A and B.
+        target: the gain below which there is a shortfall.
+        lower: the manager's own floor on positions, for all instruments or for some by name.
+        liquidity_lower: the least positions that the markets can take.
+        initial_positions: where trading starts, by instrument.
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
+        selling_cost: the same for selling, where that differs.
+        confidence: of the value at risk.
+        futures: by name, each with its ``rate`` and ``duration``.
+        options: by name, each with its ``underlying``, ``kind``, ``strike`` and ``premium``.
+        stresses: by name, each with ``returns``, ``yield_changes`` and perhaps a ``max_loss``.
     """
 
     alpha: Share = 0.5

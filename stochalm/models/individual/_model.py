@@ -83,6 +83,19 @@ class Individual(TreeModel):
 
     The tree holds ``return.<asset>``, ``cash_return``, ``time``, and what the household's income,
     goals and pension need. Rates are fractions a year.
+
+    Args:
+        initial_cash, initial_holdings: money, and money by asset.
+        consumed_share: of the income.
+        pension: a pension account, with the least and greatest share of income that goes into it.
+        house: a purchase, with its price, year and mortgage.
+        goals: payments by name, each with its ``amount`` and ``year``.
+        expected_inflation: the rate at which indexed goals rise beyond a node.
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
+        limits: on the shares of the holdings, without the deposit.
+        max_overdraft: in money.
+        interview: answers from which to work out the risk aversion.
+        penalty: how the cost grows with the distance from the target.
     """
 
     initial_cash: Amount = 0.0

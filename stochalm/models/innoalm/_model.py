@@ -65,6 +65,17 @@ class InnoALM(TreeModel):
 
     The tree holds ``return.<asset>`` and ``time``. Rates are fractions a year, and the defaults
     are those of the published study.
+
+    Args:
+        initial_cash: the root's cash flow.
+        initial_holdings: money by asset, before the root trades.
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
+        target_growth: of the wealth target.
+        risk_aversion: the weight of the shortfall costs, which are also divided by the opening
+            wealth.
+        discount_rate: of final wealth and of the costs.
+        limits: on the shares of the holdings.
+        benchmark: the weights of a portfolio that it costs to trail.
     """
 
     initial_cash: Amount = 0.0

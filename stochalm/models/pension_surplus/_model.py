@@ -84,7 +84,20 @@ class Stress(Parameters):
 
 
 class PensionSurplus(Valuation):
-    """Each of ``plan``, ``market``, ``stresses``, ``rules`` and ``population`` adds findings."""
+    """Each of ``plan``, ``market``, ``stresses``, ``rules`` and ``population`` adds findings.
+
+    Args:
+        plan: a final-salary plan, to be valued.
+        asset_value: in the money of the member list.
+        weights: the current mix of assets.
+        stresses: changes of returns, yields, mortality or the terms of the plan.
+        rules: how the fund responds to its funding ratio, to be simulated.
+        flows: for a fund with no plan, a year's flows as shares of the liability.
+        population: head counts, to be projected.
+        years: the length of the simulation and of the projection.
+        paths: how many are simulated.
+        seed: the same seed gives the same paths.
+    """
 
     plan: PensionPlan | None = None
     asset_value: Positive | None = None

@@ -29,7 +29,16 @@ class Lapses(Parameters):
 
 
 class GuaranteedPolicy(PathStudy):
-    """What both variants know of the contract, its holders and the rates."""
+    """What both variants know of the contract, its holders and the rates.
+
+    Args:
+        guarantee_rate: the least that is credited in a year.
+        equity_ratio: the shareholders' capital, as a share of the liability.
+        premium: the opening liability.
+        lapses: the share of policies that lapse in a year, or a table of how it varies.
+        death_probability: in a year.
+        life_table, age, sex: in its place, whose deaths to take, and the age at the start.
+    """
 
     guarantee_rate: Rate = 0.04
     equity_ratio: Annotated[Share, Field(gt=0)] = 0.04

@@ -40,6 +40,16 @@ class Prometeia(GuaranteedPolicy):
     """The fixed mix that serves the shareholders best, and the cost and funding of the guarantee.
 
     docs/models/prometeia.md has the equations and the parameters.
+
+    Args:
+        participation: the share of the return that is credited, if that beats the guarantee.
+        tax_rate: on the shareholders' return.
+        risk_aversion: the shareholders', and relative.
+        limits: on the mix.
+        other_guarantee_rates: further values to trace.
+        rivals: policies to compare with the best mix, by name.
+        funding: how the reserve for the guarantee is raised.
+        starts: of the search, besides the safest asset.
     """
 
     participation: Share = 0.85
@@ -218,6 +228,10 @@ class PrometeiaUK(GuaranteedPolicy):
     """The British variant, with smoothed and terminal bonuses, under each of the ``policies``.
 
     Its return on equity can be negative, and so has no utility to maximise.
+
+    Args:
+        terminal_bonus_share: the policyholders' share of the surplus at the horizon.
+        policies: those to simulate, by name.
     """
 
     terminal_bonus_share: Share

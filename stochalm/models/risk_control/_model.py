@@ -83,6 +83,25 @@ class RiskControl(TreeModel, Valuation):
 
     The tree holds ``return.<stock>``, that of the ``index``, and ``time``. Rates are fractions a
     year. An aversion weighs a square of money, divided by the opening wealth.
+
+    Args:
+        initial_cash: with its interest so far, and the proceeds of short sales.
+        initial_shares: by stock, and negative when short.
+        initial_prices: by stock. They are needed unless the history holds prices.
+        cash_rate: simple interest, for all periods or for each. Cash cannot be borrowed.
+        cost_per_share: money for each share that is traded.
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
+        volume: the shares that the market trades in a day.
+        index: the name of the column for tracking risk and betas.
+        tracking_aversion, variance_aversion, downside_aversion, drawdown_aversion: the weight of
+            each risk, for all periods or for each.
+        downside_shift: a return that moves the target. At 0 the downside risk is the semivariance.
+        tolerated_drawdown: the fall from the peak that is free, as a share.
+        limits: what must hold after every trade.
+        forecast: annual figures, which come before any estimates.
+        history: daily returns or prices, for estimates and for a backtest.
+        market: to draw a backtest's paths from, in place of a history.
+        backtest: its days, its paths and each day's tree.
     """
 
     initial_cash: Amount = 0.0

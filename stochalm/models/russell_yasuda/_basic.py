@@ -53,6 +53,10 @@ class RussellYasuda(TreeModel):
 
     The tree holds ``price_return.<asset>``, ``income_return.<asset>``, ``credited_rate``,
     ``deposits``, ``principal`` and ``interest``, each over the period that ends at the node.
+
+    Args:
+        initial_assets, initial_liability: at the root, in money.
+        limits: on the shares of the holdings.
     """
 
     initial_assets: Positive

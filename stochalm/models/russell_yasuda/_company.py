@@ -64,6 +64,15 @@ class RussellYasudaCompany(TreeModel):
     The tree is that of ``RussellYasuda``, with the policies' data by savings account, such as
     ``deposits.<account>``. It may add the general account's ``premiums``, ``claims`` and
     ``general_liability``.
+
+    Args:
+        savings: the savings accounts, by name.
+        general: the general account.
+        exogenous: the exogenous account, with its opening assets and their growth.
+        costs: of each kind of shortfall.
+        tax_rate: on a positive profit.
+        merged_classes: assets that are held only together from some stage on.
+        loans: illiquid assets, whose holdings can change only slowly.
     """
 
     savings: dict[str, SavingsAccount] = pydantic.Field(min_length=1)

@@ -73,6 +73,15 @@ class Solvenswiss(Valuation):
 
     The returns are given either by ``return_mean`` and ``return_std``, or by ``portfolio``. Each
     is one for all years or a list with one for each. Rates are fractions a year.
+
+    Args:
+        cash_flow_std: the deviation of the outflows.
+        asset_value: today.
+        technical_rate: at which the outflows are discounted.
+        return_mean, return_std: of the portfolio's yearly return.
+        portfolio: in their place, a table of ``assets``, ``weights``, ``mean``, ``std`` and perhaps
+            ``correlation``.
+        confidence_levels: of the tails that are reported.
     """
 
     cash_flows: Annotated[tuple[Number, ...], pydantic.Field(min_length=1, max_length=200)]

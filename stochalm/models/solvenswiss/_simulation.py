@@ -40,7 +40,12 @@ class _Discounting(Fund):
 
 
 class SolvenswissSimulation(Solvenswiss):
-    """``Solvenswiss``, with the liability also simulated. Flows are normal."""
+    """``Solvenswiss``, with the liability also simulated. Flows are normal.
+
+    Args:
+        paths: how many are simulated.
+        seed: the same seed gives the same paths.
+    """
 
     paths: PathCount = 50_000
     seed: Seed = 0

@@ -62,7 +62,14 @@ class Bucket(Parameters):
 
 
 class SwissPayer(Parameters):
-    """What the Swiss models share: a fund, its payments, and its dislike of shortfalls."""
+    """What the Swiss models share: a fund, its payments, and its dislike of shortfalls.
+
+    Args:
+        asset_value: today's assets.
+        plan: the members and their terms. Without it, each bucket states its payment.
+        buckets: the groups of payments, in order of time.
+        discount_rate: a year.
+    """
 
     asset_value: Positive
     plan: SwissPlan | None = None

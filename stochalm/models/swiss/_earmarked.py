@@ -49,6 +49,9 @@ class SwissBuckets(SwissPayer, TreeModel):
 
     The tree holds ``return.<asset>`` and ``time``. A bucket falls due at the last stage that is
     not after its maturity, and at stage 1 at the earliest.
+
+    Args:
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
     """
 
     surplus_reward: Amount = 0.05

@@ -38,6 +38,11 @@ class SwissFund(SwissPayer, TreeModel):
     """Maximise the final wealth net of what is still owed, less a convex cost of a deficit.
 
     The tree holds ``return.<asset>`` and ``time``.
+
+    Args:
+        risk_aversion: the weight of the cost of a final deficit.
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
+        limits: on the shares of the holdings.
     """
 
     initial_holdings: dict[str, Amount] = {}  # noqa: RUF012 (pydantic copies defaults)

@@ -28,7 +28,18 @@ _ROUNDING = 1e-9
 
 
 class SwissPension(SwissPayer, Valuation):
-    """Choose each bucket's share of the wealth, and the mix that it holds until it is due."""
+    """Choose each bucket's share of the wealth, and the mix that it holds until it is due.
+
+    Args:
+        market: the law that the paths are drawn from.
+        kink_on: whether the penalty applies to each bucket's shortfall, or once to their weighted
+            sum.
+        transaction_cost: the share of a trade that is lost: one number, or by asset.
+        paths: how many are drawn.
+        steps_per_year: mixes are restored at each step, and maturities are rounded to steps.
+        starts: further starts of a search that is not convex.
+        seed: the same seed gives the same paths.
+    """
 
     market: pydantic.InstanceOf[Market]
     objective: Literal["coverage", "surplus"] = "coverage"

@@ -64,6 +64,13 @@ class SwissPlan(Plan):
 
     Savings are paid out to those who leave, and buy the pension of those who retire. Rates by age
     are one number, or steps: pairs of a first age and a rate.
+
+    Args:
+        guarantee_rate: the interest on savings.
+        contribution_rate: of the salary, by age.
+        inflation: of salaries, with its ``mean``, ``std`` and ``persistence``.
+        exit_rate, disability_rate: the chances in a year, by age and perhaps by sex.
+        last_age: the age at the last payment.
     """
 
     retirement_age: RetirementAge | dict[Sex, RetirementAge] = {"male": 65, "female": 63}  # noqa: RUF012

@@ -60,6 +60,19 @@ class UKPension(Valuation):
     The mixes are the frontier of ``returns``, and any that ``mixes`` names. The scheme is
     ``membership``, or else ``standard_contribution_rate`` and ``liability_to_payroll``. Rates are
     nominal fractions a year.
+
+    Args:
+        salary_growth, discount_rate: of the payroll and of the liability.
+        max_spread_period: the cap on the steadiest spread period.
+        lower_funding_limit, upper_funding_limit: the funding ratios whose chances of being passed
+            are reported.
+        standard_contribution_rate: as a share of the payroll.
+        membership: the members, from which that rate and the liability follow.
+        mixes: by name, each with a ``mean`` and ``std``, or with ``weights`` by asset of
+            ``returns``.
+        returns: the moments of the assets and the liabilities. They add the frontier to the mixes.
+        frontier_points: evenly spaced from the lowest mean return to the highest.
+        asset_value: with ``membership``, in place of ``liability_weights``.
     """
 
     salary_growth: Annotated[Rate, pydantic.Field(gt=-0.05)]

@@ -76,6 +76,14 @@ class ContinuousULLIG(Valuation):
 
     Amounts are for each policy sold, of so many that deaths come as expected. The market is
     ``stocks``, or its ``price_of_risk`` alone, which gives all but the holdings.
+
+    Args:
+        years: until maturity.
+        deposit: paid at the start.
+        death_benefit: paid at the first date after a death, or at maturity.
+        life_table, age, sex: whose deaths to take, and the age at the start.
+        stocks: their ``assets``, ``drift``, ``volatility`` and perhaps ``correlation``.
+        price_of_risk: the market's, in place of ``stocks``.
     """
 
     years: Annotated[Number, pydantic.Field(gt=0, le=120)]

@@ -47,6 +47,14 @@ class ULLIG(TreeModel):
     The tree is the market: ``fund`` is a level, and ``rate`` the bond's yearly rate over the
     coming period. The contract matures at the tree's last stage. Rates and probabilities are
     fractions a year.
+
+    Args:
+        deposit: paid at the root.
+        guarantee: the kind of guarantee at maturity.
+        guarantee_rate: its rate, for the kinds that have one.
+        death_benefit: money, or a ``Benefit`` that says how to work it out.
+        life_table, sex: whose deaths to take, in place of ``death_probabilities``.
+        surrender_value: what a lapse pays: money, or a ``Benefit``.
     """
 
     deposit: Amount

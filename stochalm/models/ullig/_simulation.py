@@ -70,7 +70,13 @@ class _DeltaHedge(Policy):
 
 
 class ContinuousULLIGSimulation(ContinuousULLIG):
-    """``ContinuousULLIG``, with its hedge also traded so many times a year. It needs ``stocks``."""
+    """``ContinuousULLIG``, with its hedge also traded so many times a year. It needs ``stocks``.
+
+    Args:
+        paths: how many are simulated.
+        seed: the same seed gives the same paths.
+        steps_per_year: how often the hedge is traded.
+    """
 
     paths: PathCount = 2000
     seed: Seed = 0

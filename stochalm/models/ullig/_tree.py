@@ -186,7 +186,12 @@ def _check_market(market: Tree) -> None:
 
 
 class Benefit(Parameters):
-    """The larger of the sum ``at_least`` and a weighted sum, whose weights are the other keys."""
+    """The larger of the sum ``at_least`` and a weighted sum, whose weights are the other keys.
+
+    Args:
+        at_least: the least that is paid, in money.
+        deposit: the weight of the deposit.
+    """
 
     at_least: Amount = 0.0
     deposit: Amount = 0.0

@@ -45,6 +45,21 @@ class WithProfits(Valuation):
 
     The defaults are the source's data, for a fund in run-off. docs/models/with-profits.md has the
     equations, and the readings that come closest to the source's table.
+
+    Args:
+        funding_ratio: at the start.
+        equity_caps: the greatest shares of equities to simulate.
+        buffer: the margin above a funding ratio of 1 that the limit on equities protects.
+        headroom: how far below that limit purchases stop.
+        max_purchase: the most that the share of equities may rise in a quarter.
+        bonus_thresholds: the funding ratios above which a bonus is paid, each with every cap.
+        bonus_fraction: of the excess over the threshold, by which all benefits grow.
+        population: the entrants, their ages and their contributions.
+        life_table: their deaths. By default it is Makeham's law.
+        economy: the yield curve and the equities.
+        years: the horizon.
+        paths: how many are simulated.
+        seed: the same seed gives the same paths.
     """
 
     funding_ratio: _Solvent = 1.15
