@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from stochalm.base._limits import FILE_BYTES
-from stochalm.base._parameters import ParameterError
+from stochalm.base._parameters import ParameterError, Parameters
 from stochalm.base._wording import quoted, suggestion
 from stochalm.errors import InputError, RuleError, StochalmError
 
@@ -20,13 +20,15 @@ class ModelError(InputError):
     """A fault in the user's code. An exception that it raised is this error's ``__cause__``."""
 
 
-def load_named(path: Path, name: str, noun: str) -> tuple[Any, str]:
+def load_named(path: Path, name: str, noun: str, takes_object: bool = False) -> tuple[Any, str]:
     """Run a file. The answer is its function or class of that name, and its module's name."""
     try:
         FILE_BYTES.check(path.stat().st_size, f"{path}: the file has")
         source, file = path.read_bytes(), path.resolve()
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file; name the one with the {noun}") from None
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; name the file that has the {noun}") from None
+        raise InputError(f"{path}: {error.strerror}; make it readable") from None
     # A name of its own, since the user's random.py must not displace Python's.
     digest = hashlib.sha256(bytes(file)).hexdigest()[:12]
     module = module_from_spec(ModuleSpec(f"_stochalm_{noun}_{digest}", None, origin=str(path)))
@@ -34,7 +36,8 @@ def load_named(path: Path, name: str, noun: str) -> tuple[Any, str]:
     sys.modules[module.__name__] = module
     with running(module.__name__, noun=noun):
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))
-    if not callable(found := getattr(module, name, None)):
+    found = getattr(module, name, None)
+    if not (callable(found) or (takes_object and isinstance(found, Parameters))):
         own = [
             name
             for name, value in vars(module).items()

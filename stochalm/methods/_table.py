@@ -67,4 +67,4 @@ def _named(name: str) -> Any:
         raise InputError(f"there is no method {quoted(name)}; {remedy}")
     from stochalm.base import load_named
 
-    return load_named(Path(file), member.strip(), "method")[0]
+    return load_named(Path(file), member.strip(), "method", takes_object=True)[0]

@@ -44,7 +44,7 @@ def _lopsided(ranks, cases):
                 assert len(result.frame("scaled")) == len(planted.graph)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 5])
+@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(5, marks=pytest.mark.slow)])
 def test_lopsided_trees_on_any_number_of_ranks(ranks):
     on_ranks(ranks, _lopsided, ranks, PLANTED if ranks <= 2 else PLANTED[:2])
 

@@ -7,6 +7,7 @@ import pytest
 
 from stochalm import InputError, Program, read_smps
 from stochalm.formats import read_study, write_mps, write_smps
+from stochalm.program import problem_of
 from stochalm.risk import Chance, CVaR, Expectation, IntegratedChance, NestedCVaR, WorstCase
 from tests.cli.running import record_of, reports_left_blank, stochalm_here
 from tests.examples import fan
@@ -31,10 +32,13 @@ def test_terms_stay_until_they_are_replaced():
     both = program(market(1), risk=NESTED).with_risk(constraints=iter([CAP])).with_tree(market(4))
     assert (both.risk, both.constraints) == (NESTED, (CAP,))
     assert both.solve().objective == pytest.approx(textbook_optimum(market(4)))
-    assert both.with_risk(None).constraints == (CAP,) and not both.with_risk(None)._is_risk_neutral
+    assert (
+        both.with_risk(None).constraints == (CAP,)
+        and not problem_of(both.with_risk(None)).is_risk_neutral
+    )
     assert "integrated_chance_wealth" in str(both) and "threshold" not in str(both)
     neutral = both.with_risk(None, constraints=[])
-    assert neutral._is_risk_neutral and neutral.columns < both.columns
+    assert problem_of(neutral).is_risk_neutral and neutral.columns < both.columns
     assert neutral.solve().objective == pytest.approx(Textbook(market(4)).best())
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.numvalue import NumericConstant, NumericValue
 
 from stochalm.algebra.tracing._watch import is_library
 
@@ -28,6 +28,8 @@ def same(before: Marks, after: Marks) -> bool:
 
 
 def _same_mark(one: Any, other: Any) -> bool:
+    if isinstance(one, NumericConstant) and isinstance(other, NumericConstant):
+        one, other = one.value, other.value  # Pyomo wraps a number anew once its cache is full
     return one is other or (isinstance(one, _PLAIN) and isinstance(other, _PLAIN) and one == other)
 
 

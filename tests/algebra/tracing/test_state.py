@@ -11,6 +11,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr.numvalue import as_numeric
 
 from stochalm import InputError, Program, Tree, risk
 from stochalm.program import problem_of
@@ -299,3 +300,15 @@ def test_a_cache_that_the_first_run_fills_does_not_prevent_tracing():
     assert not problem_of(
         Program(fan("demand", DEMANDS), _vendor(lambda _: price()))
     ).compiled.notes
+
+
+def test_a_constant_expression_is_no_change_after_many_other_constants():
+    for number in range(1100):  # Pyomo keeps one object for each of the first 1,024
+        as_numeric(number + 0.5)
+
+    def rule(m, node, parent):
+        m.floor, m.x = pyo.Expression(expr=7.123 + node.stage), pyo.Var()
+        m.above = pyo.Constraint(expr=m.x >= (parent.floor if parent else 0))
+        return m.x
+
+    assert Program(Tree.from_branching([2]), rule).solve().objective == pytest.approx(7.123)

@@ -146,8 +146,8 @@ def test_the_warning_admits_to_a_sample_and_keeps_early_stages_whole():
 
 def test_the_warning_imports_nothing_heavy():
     code = (
-        "import sys; from stochalm.trees import fan, _arbitrage;"
-        "assert _arbitrage.arbitrage_warning(fan({'return': {'a': [1, 2], 'b': [0, 0]}}));"
+        "import sys; from stochalm.trees import fan, check;"
+        "assert check.arbitrage_warning(fan({'return': {'a': [1, 2], 'b': [0, 0]}}));"
         "assert not {'scipy', 'pandas', 'numba', 'networkx'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
