@@ -20,7 +20,8 @@ from stochalm.methods.extensive import _big_m
 from stochalm.methods.extensive._attempt import Attempt
 
 # HiGHS's presolve was seen to cut off optima from a spread of 1e7.
-_MOST_SPREAD_FOR_PRESOLVE = 1e4
+_MOST_SPREAD_FOR_PRESOLVE = 1e5
+_FAR = 1e4  # in scaled units: a limit that only a big-M puts there
 _TOLERANCE = 1e-9  # of a careful search
 _LEAST_AMOUNT = 2.0**-7  # in the units of the careful search
 _LEAK = 1e-8  # in scaled units: what an integer that is not quite whole lets through
@@ -106,7 +107,7 @@ class _Search:
         moved, kept = form.matrix @ plan, ~form.integer
         cost = form.cost + form.hessian @ plan
         # A vertex may lie as far out as a big-M allows, so the first try leaves those limits out.
-        for far in (_MOST_SPREAD_FOR_PRESOLVE, np.inf):
+        for far in (_FAR, np.inf):
             lower, upper = form.row_lower - moved, form.row_upper - moved
             rest = ExtensiveForm(
                 0.0, cost[kept], form.hessian[kept][:, kept], form.matrix[:, kept],
