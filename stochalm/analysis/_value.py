@@ -60,11 +60,7 @@ class _Measure:
 
 
 def value_of_solution(
-    program: Program,
-    *,
-    stages: int = 1,
-    options: Mapping[str, Any] | None = None,
-    comm: Any = None,
+    program: Program, *, stages: int = 1, options: Mapping[str, Any] | None = None, comm: Any = None
 ) -> Findings:
     """Solve a program, and compare its optimum with perfect foresight and with planning for means.
 

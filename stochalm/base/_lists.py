@@ -17,8 +17,7 @@ def check_lengths(parameters: Any, keys: Sequence[str], count: int, each: str) -
         values = getattr(parameters, key)
         if isinstance(values, tuple) and len(values) != count:
             raise ParameterError(
-                f"it has {counted(len(values), 'entry')}; give {count}, one for each {each}",
-                (key,),
+                f"it has {counted(len(values), 'entry')}; give {count}, one for each {each}", (key,)
             )
 
 

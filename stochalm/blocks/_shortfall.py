@@ -93,6 +93,5 @@ def add_shortfall(
         amount = pyo.Expression(expr=sum(parts.values()))
     m.add_component(name, amount)
     return Shortfall(
-        amount,
-        sum(slopes[key[-1] if sets else key] * part for key, part in parts.items()),
+        amount, sum(slopes[key[-1] if sets else key] * part for key, part in parts.items())
     )

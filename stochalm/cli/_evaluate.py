@@ -36,8 +36,7 @@ def evaluate(
     paths: Paths,
     *,
     vss_stages: Annotated[
-        int,
-        typer.Option(metavar="N", min=1, help="Follow the expected-value plan for N stages."),
+        int, typer.Option(metavar="N", min=1, help="Follow the expected-value plan for N stages.")
     ] = 1,
     replications: Annotated[
         int | None, typer.Option(metavar="N", min=2, help="Test stability on N fresh trees.")

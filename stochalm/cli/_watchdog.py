@@ -25,11 +25,9 @@ def _is_overdue(is_first_rank: bool) -> bool:
     """Follow the command until it has ended, or has taken too long after a signal."""
     phase, signalled, last, longest = None, math.inf, 0.0, 0.0
     while True:
-        patience = {
-            None: _SECONDS_TO_LEAVE,
-            HEEDED: _SECONDS_TO_STOP,
-            FINISHING: math.inf,
-        }.get(phase, max(_SECONDS_TO_HEED, _ITERATIONS_TO_HEED * longest))
+        patience = {None: _SECONDS_TO_LEAVE, HEEDED: _SECONDS_TO_STOP, FINISHING: math.inf}.get(
+            phase, max(_SECONDS_TO_HEED, _ITERATIONS_TO_HEED * longest)
+        )
         if phase and not is_first_rank:
             patience += _DEFERENCE_SECONDS
         left = signalled + patience - time.monotonic()

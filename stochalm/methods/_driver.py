@@ -133,9 +133,8 @@ def _on_ranks(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
 
     def by_method(own: Compiled) -> Checked:
         given = problem if own is compiled else Problem(own)
-        return checked(
-            given, method, run if is_spread else replace(run, ranks=ALONE), solve_related
-        )
+        own_run = run if is_spread else replace(run, ranks=ALONE)
+        return checked(given, method, own_run, solve_related)
 
     with reserved(run.checkpoint, ranks):
         if not is_spread:

@@ -1,25 +1,13 @@
 from ._html import findings_page as findings_page
-from ._json import (
-    findings_record as findings_record,
-    plain as plain,
-    result_record as result_record,
-    strict_json as strict_json,
-)
+from ._json import findings_record as findings_record, plain as plain
+from ._json import result_record as result_record, strict_json as strict_json
 from ._progress import ProgressDisplay as ProgressDisplay
-from ._result_page import (
-    Setting as Setting,
-    result_page as result_page,
-    write_report as write_report,
-)
-from ._result_plots import (
-    plot_allocation as plot_allocation,
-    plot_convergence as plot_convergence,
-    plot_findings as plot_findings,
-    plot_prices as plot_prices,
-    plot_quintiles as plot_quintiles,
-    plot_shortfall as plot_shortfall,
-    plot_wealth as plot_wealth,
-)
+from ._result_page import Setting as Setting, result_page as result_page
+from ._result_page import write_report as write_report
+from ._result_plots import plot_allocation as plot_allocation, plot_convergence as plot_convergence
+from ._result_plots import plot_findings as plot_findings, plot_prices as plot_prices
+from ._result_plots import plot_quintiles as plot_quintiles, plot_shortfall as plot_shortfall
+from ._result_plots import plot_wealth as plot_wealth
 from ._terminal import findings_summary as findings_summary, summary as summary
 from ._tree_plots import plot_fan as plot_fan, plot_tree as plot_tree, tree_figure as tree_figure
 from ._tree_summary import tree_record as tree_record, tree_summary as tree_summary

@@ -33,10 +33,7 @@ class ProgressDisplay:
         self._live = None
         if console.is_interactive:
             self._live = Live(
-                console=console,
-                get_renderable=self._render,
-                transient=True,
-                refresh_per_second=8,
+                console=console, get_renderable=self._render, transient=True, refresh_per_second=8
             )
 
     def __enter__(self) -> Self:

@@ -45,8 +45,7 @@ def check_assets(key: str, values: object, assets: Collection[str], *, complete:
     for asset in values:
         if asset not in assets:
             raise ParameterError(
-                f"the tree has no asset {quoted(asset)}; {suggestion(asset, assets)}",
-                (key, asset),
+                f"the tree has no asset {quoted(asset)}; {suggestion(asset, assets)}", (key, asset)
             )
     for asset in assets if complete else ():
         if asset not in values:

@@ -353,10 +353,7 @@ def _refuse_arbitrage(tree: Tree) -> None:
 
 
 def read_recipe(
-    path: str | os.PathLike[str],
-    *,
-    branching: Sequence[int] | None = None,
-    seed: int | None = None,
+    path: str | os.PathLike[str], *, branching: Sequence[int] | None = None, seed: int | None = None
 ) -> Recipe:
     """The recipe in a TOML file. Files that it names are relative to it, and are read now.
 

@@ -72,10 +72,8 @@ class _Hedging:
             method.names_solver and not method.backend().solves_quadratic()
         )
         self._engine = Engine(cut.probabilities, len(cut.shared), self._ranks.comm)
-        scaling, self._solver = (
-            Scaling.of(compiled, cut.ranks),
-            BundleSolver(cut, method.for_bundles(), run),
-        )
+        scaling = Scaling.of(compiled, cut.ranks)
+        self._solver = BundleSolver(cut, method.for_bundles(), run)
         self._certificate = Certificate(cut, scaling, self._solver, run.gap)
         self._unit = scaling.original_x(np.ones(compiled.columns))[cut.shared]
         # The prox term is rho * metric * x^2 / 2. Unless rho is given, units do not matter.

@@ -238,10 +238,7 @@ def scores(run: Simulation) -> dict[str, float]:
 
 def turnover(plan: DutchPension) -> tuple[float, float]:
     """The yearly share of the actives' rights that retires, and of the rest that is paid."""
-    accrued, interest = (
-        plan.actives + plan.actuarial_rate * plan.salaries,
-        1 + plan.discount_rate,
-    )
+    accrued, interest = (plan.actives + plan.actuarial_rate * plan.salaries, 1 + plan.discount_rate)
     retiring, paying = plan.retiring_share, plan.payout_share
     if retiring is None:
         retiring = 1 - plan.actives / (interest * accrued)

@@ -224,12 +224,7 @@ class InnoALM(TreeModel):
         weights, wealth = percentages(entries_of(holdings)), scalar(nodes)
 
         target, reserve = self._target_and_reserve(result.tree, wealth.to_numpy())
-        outlook = {
-            "years": years_of(nodes),
-            "wealth": wealth,
-            "target": target,
-            "reserve": reserve,
-        }
+        outlook = {"years": years_of(nodes), "wealth": wealth, "target": target, "reserve": reserve}
         shortfall = (target - wealth).clip(lower=0)
         least = _SMALLEST_SHORTFALL * wealth.iloc[0]
         outlook |= {"shortfall": shortfall, "chance of shortfall %": 100.0 * (shortfall > least)}

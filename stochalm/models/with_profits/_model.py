@@ -100,8 +100,7 @@ class WithProfits(Valuation):
             raise ParameterError("nothing is paid; give an amount above 0", ("benefits",))
         if self.run_off and lasting <= self.years:
             raise ParameterError(
-                f"the benefits run out after {counted(lasting, 'year')}; simulate fewer",
-                ("years",),
+                f"the benefits run out after {counted(lasting, 'year')}; simulate fewer", ("years",)
             )
         return self
 

@@ -1,11 +1,6 @@
-from ._arbitrage import (
-    admits_arbitrage as admits_arbitrage,
-    arbitrage_warning as arbitrage_warning,
-    find_arbitrage as find_arbitrage,
-    has_asset_returns as has_asset_returns,
-    portfolio_text as portfolio_text,
-    returns_key as returns_key,
-    summed_keys as summed_keys,
-)
+from ._arbitrage import admits_arbitrage as admits_arbitrage, arbitrage_warning as arbitrage_warning
+from ._arbitrage import find_arbitrage as find_arbitrage, has_asset_returns as has_asset_returns
+from ._arbitrage import portfolio_text as portfolio_text, returns_key as returns_key
+from ._arbitrage import summed_keys as summed_keys
 from ._distance import nested_distance as nested_distance
 from ._moment_errors import moment_errors as moment_errors
