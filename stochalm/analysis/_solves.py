@@ -24,7 +24,7 @@ _Found = TypeVar("_Found")
 
 _LIMITS = ("gap", "time_limit", "threads")
 # A checkpoint, for one, would be taken for another program's.
-_FOR_ONE_SOLVE = ("callback", "max_iterations", "checkpoint")
+_FOR_ONE_SOLVE = ("callback", "max_iterations", "checkpoint", "rho", "bundles")
 _LEEWAY = 1e-8
 _MOST_NOTES = 5
 _GIVE_A_UNIT = (
@@ -41,35 +41,22 @@ class Solves:
             raise InputError(
                 f'options is {quoted(options)}; give a dict, such as {{"method": "ef"}}'
             )
-        given = {key: value for key, value in (options or {}).items() if value is not None}
+        given = dict(options or {})
+        method = method_named(given.pop("method", None) or "auto")
+        known = {"method", "solver", *_LIMITS, *_FOR_ONE_SOLVE, *type(method).model_fields}
+        for key in given.keys() - known:
+            if given[key] is not None:
+                raise InputError(
+                    f"options has no key {quoted(key)}; {suggestion(key, sorted(known))}"
+                )
         self.limits = {key: given.pop(key, None) for key in _LIMITS}
-        for key in _FOR_ONE_SOLVE:
-            given.pop(key, None)
-        method = method_named(given.pop("method", "auto"))
-        for key in given.keys() - type(method).model_fields.keys() - {"solver", "rho", "bundles"}:
-            known = sorted(
-                {
-                    "method",
-                    *_LIMITS,
-                    *_FOR_ONE_SOLVE,
-                    "solver",
-                    "rho",
-                    "bundles",
-                    *type(method).model_fields,
-                }
-            )
-            raise InputError(f"options has no key {quoted(key)}; {suggestion(key, known)}")
+        given = {key: value for key, value in given.items() if key not in _FOR_ONE_SOLVE}
+        self.method = method_named(method, **given)
         # One that takes all ranks would call on those that are at other work.
         if isinstance(method, Auto) or method.takes_launched_ranks:
-            given = {
-                key: value
-                for key, value in (dict(method) | given).items()
-                if key in Repeated.model_fields
-            }
-            method = Repeated()
-        self.method = method_named(
-            method, **{key: given[key] for key in given.keys() - {"rho", "bundles"}}
-        )
+            self.method = Repeated(
+                **{key: getattr(self.method, key) for key in Repeated.model_fields}
+            )
         self.gap: float = self.limits["gap"] or self.method.default_gap
         self.ranks = RankGroup(comm)
         self._notes: dict[str, None] = {}

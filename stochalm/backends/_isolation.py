@@ -6,6 +6,7 @@ half a minute. A small program is solved in this process, since it is over soon 
 
 import copy
 import ctypes
+import logging
 import math
 import os
 import signal
@@ -16,6 +17,7 @@ import time
 import weakref
 from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,13 +30,16 @@ _MOST_ENTRIES_TO_STAY = 1_000_000  # after more, an idle process would hold much
 _SECONDS_TO_LOOK, _SECONDS_OF_GRACE = 0.05, 0.25
 _PR_SET_PDEATHSIG = 1
 
+_logger = logging.getLogger(__name__)
 _own = threading.local()  # each thread has its own process, which ends with it
 
 
 class Isolated(Backend):
     """Another back end, which stops on time with the best plan that it has reported."""
 
-    is_wanted = bool(sys.executable)  # a caller that supervises this whole process turns it off
+    # A program that embeds Python may name itself there. A caller that can end this whole process
+    # turns it off too.
+    is_wanted = Path(sys.executable or "").name.lower().startswith(("python", "pypy"))
 
     def __init__(self, unloaded: Backend) -> None:
         super().__init__(unloaded.name, unloaded.options)
@@ -62,7 +67,12 @@ class Isolated(Backend):
 
         self._here = None
         if worker is None or not worker.is_alive:
-            worker, is_there = _Worker(), False
+            try:
+                worker, is_there = _Worker(), False
+            except OSError as error:
+                _logger.warning("The solver runs in this process and may stop late: %s.", error)
+                self.is_wanted = False
+                return self.solve_loaded(None, limits, start)
         worker.holder = weakref.ref(self)
         try:
             answer, is_idle = worker.solve(changes if is_there else self._loaded(), limits, start)

@@ -86,6 +86,11 @@ class Audit:
         known = min(float(bound), self.objective) if np.isfinite(bound) else None
         return replace(self, bound=known, dual_fault=None, node_gap=0.0)
 
+    def with_claimed_bound(self, bound: float, gap: float) -> Audit:
+        """As ``with_bound``, for one that is somebody's word. This plan may refute it."""
+        is_refuted = self.objective + gap * max(abs(self.objective), self.objective_floor) < bound
+        return self.with_bound(-np.inf if is_refuted else bound)
+
     def into(self, outcome: Checked) -> Checked:
         """The outcome with these figures, if they are of a feasible point."""
         if self.primal_fault:

@@ -58,27 +58,17 @@ def checked(problem: Problem, method: SolutionMethod, run: Run, solve: Solve) ->
     scaling, y = Scaling.of(compiled), None if y is None else y / row_weights(compiled)
     found, notes = audit(scaling, x, y), []
     if claim.bound is not None and (compiled.is_integer or given is not problem):
-        found = replace(found, y=None).with_bound(claim.bound)
+        found = replace(found, y=None).with_claimed_bound(claim.bound, run.gap)
         notes.append(f"The bound cannot be rechecked, and is the word of {name}.")
     elif found.fault(run.gap) and not audit(scaling, x, y, exact=TOLERANCE).fault(run.gap):
         exact = solve(compiled, inner)
         note = f"The answer holds to 1e-6, and the last digits come from a solve by {exact.method}."
-        return ended(
-            replace(
-                exact,
-                method=name,
-                solver=blank.solver,
-                iterations=blank.iterations,
-                notes=blank.notes,
-            ),
-            exact.status,
-            note,
-        )
+        exact = replace(exact, method=name, solver=blank.solver, iterations=blank.iterations)
+        return replace(exact, notes=(*blank.notes, *exact.notes, note))
     if (fault := found.fault(run.gap)) is None:
         return ended(found.into(blank), "optimal", *notes)
-    fault += "; a method proves one by its duals y" * (
-        y is None and found.bound is None and found.is_feasible
-    )
+    if y is None and not notes and found.is_feasible:
+        fault += "; a method proves one by its duals y"
     return ended(found.into(blank), status, *notes, f'{name} said "{claim.status}", and {fault}.')
 
 

@@ -74,6 +74,7 @@ def test_an_answer_at_a_solvers_tolerance_is_finished_and_says_so():
 def test_what_it_does_not_accept_is_refused_and_an_integer_bound_is_its_word():
     class Branching(SolutionMethod):
         accepts: ClassVar = {"integers"}
+        boast: float = 0.0
 
         def solve(self, problem, run):
             form = problem.extensive_form()
@@ -87,7 +88,9 @@ def test_what_it_does_not_accept_is_refused_and_an_integer_bound_is_its_word():
                 bounds=Bounds(form.lower, form.upper),
                 options={"mip_rel_gap": run.gap},
             )
-            return Outcome("optimal", x=found.x, bound=found.mip_dual_bound + form.offset)
+            return Outcome(
+                "optimal", x=found.x, bound=found.mip_dual_bound + form.offset + self.boast
+            )
 
     program, optimum = shop(0, 1e2, False)
     with pytest.raises(InputError, match='method "ByScipy" takes no integer variables'):
@@ -95,6 +98,7 @@ def test_what_it_does_not_accept_is_refused_and_an_integer_bound_is_its_word():
     result = program.solve(Branching)
     assert (result.status, result.objective) == ("optimal", pytest.approx(optimum))
     assert "the word of Branching" in result.notes[-1]
+    assert program.solve(Branching(boast=1)).status == "failed"  # its own plan refutes that bound
 
 
 def test_a_risk_measure_is_written_in_unless_the_method_accepts_it():

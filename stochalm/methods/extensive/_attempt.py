@@ -109,5 +109,7 @@ class Attempt:
             return replace(self.blank, status="unbounded")
         if found and answer.y is None and answer.claim == "optimal" and answer.bound > -np.inf:
             note = f"{self.name} gives no duals, so the bound is its word."
-            return self.ended(answer, found.with_bound(answer.bound / self.unit)).after(note)
+            return self.ended(
+                answer, found.with_claimed_bound(answer.bound / self.unit, self._run.gap)
+            ).after(note)
         return self.ended(answer, found)

@@ -31,7 +31,7 @@ def solve_nonlinear(compiled: Compiled, model: Any, backend: Any, run: Run) -> C
         y=None if y is None else y / (compiled.sign * row_weights(compiled)),
         objective=compiled.sign * pyo.value(model.objective),
         primal_fault=found.primal_fault or _violated_constraint(model),
-    ).with_bound(answer.bound)
+    ).with_claimed_bound(answer.bound, run.gap)
     if answer.claim == "optimal" and found.bound is None and not found.primal_fault:
         return replace(found.into(outcome), status="optimal").after(
             f"Only feasibility was checked: that the plan is optimal is the word of "
