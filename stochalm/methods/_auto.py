@@ -11,6 +11,7 @@ from stochalm.methods._table import method_named
 _FEWEST_COLUMNS_FOR_TREE = 12_500
 _MOST_COLUMNS_FOR_SIMPLEX = 5_000
 _LEAST_WEIGHT_FOR_EF = 1e-5
+_SECONDS_TO_COMPILE = 15
 
 
 class Auto(MethodWithSolver):
@@ -42,9 +43,14 @@ class Auto(MethodWithSolver):
             if ranks.allreduce_any(min(own.weight.min() for own in classes) < _LEAST_WEIGHT_FOR_EF):
                 return "tree", None, "some nodes are very unlikely"
         elif self.is_repeated or not is_small:
-            from stochalm.methods.interior import objection_to_tree_method
+            from stochalm.methods.interior import advance, objection_to_tree_method
 
-            if objection := objection_to_tree_method(compiled, ranks, run):
+            objection = objection_to_tree_method(compiled, ranks, run)
+            is_ready = advance.signatures or advance.is_cached
+            if not objection and not is_ready and run.seconds_left < _SECONDS_TO_COMPILE:
+                objection = "the tree method's kernels would not compile within the time limit"
+            # Both depend on the clock, and all ranks must choose alike.
+            if objection := run.ranks.allgather_first(objection):
                 return "ef", solver, objection
             return "tree", None, "the program is large and continuous"
         return "ef", solver, "the program is small"

@@ -4,13 +4,16 @@ import logging
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from stochalm import InputError, Program, Tree
+from stochalm.methods import _auto, interior
 from stochalm.methods.interior import _method
-from tests.examples import farmer
+from tests.examples import fan, farmer, farmer_rule
 from tests.methods.extensive.test_big_m import shop
 
 
@@ -31,6 +34,14 @@ def test_auto_keeps_wide_nodes_from_the_tree_method(wide):
     result = wide.solve()
     assert result.notes == ("Chose ef, since the nodes are wide.",)
     assert result.objective == pytest.approx(3 * 897 + 2 + 1)
+
+
+def test_auto_does_not_wait_for_a_compilation_that_the_limit_cannot_cover(monkeypatch):
+    monkeypatch.setattr(_auto, "_FEWEST_COLUMNS_FOR_TREE", 0)
+    monkeypatch.setattr(interior, "advance", SimpleNamespace(signatures=[], is_cached=False))
+    program = Program(fan("weather", np.linspace(0.8, 1.2, 32)), farmer_rule, "max")
+    assert "would not compile" in program.solve(time_limit=10).notes[0]
+    assert program.solve().method == "tree"
 
 
 def test_the_time_limit_holds_while_the_tree_method_plans(wide, monkeypatch):

@@ -213,6 +213,7 @@ class _Search:
                 if stop:
                     return replace(self._best, status="limit").after(stop)
                 aims /= 10
+                excess, kept = 10 * excess, None  # the check wants more, so the search goes on
 
             improved = np.any((errors < 0.9 * best) & (excess > 1))
             # An iterate within the margin is worth keeping once progress has stopped.
