@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks.trees import seconds, two_moments_of
 from stochalm import trees
 from stochalm.formats import read_study
+from stochalm.models.dutch_pension._model import _first_policy, _simulate
 from stochalm.policies import CPPI, Portfolio, simulate
 from stochalm.trees.markets import Lognormal
 
@@ -32,7 +33,8 @@ def cases():
         yield f"CPPI with costs, 4 assets, {name}", draw, partial(simulate, fund, rule), 4 * steps
 
     dutch, italian, danish = map(bundled, ("dutch-pension", "prometeia", "with-profits"))
-    yield "Dutch pension, yearly", dutch._sample, partial(dutch._simulate, dutch._first), 8
+    first = partial(_simulate, dutch, _first_policy(dutch))
+    yield "Dutch pension, yearly", dutch._sample, first, 8
     mix = partial(italian._simulate, {"long_bonds": 0.9, "stocks": 0.1}, guarantee=0.04)
     yield "Prometeia, yearly", italian._sample, mix, 4
     yield "With-profits, quarterly", danish._paths, partial(danish._simulate, 1.3, 0.3), 20

@@ -16,6 +16,7 @@ def public(core, stoch):
     return read_smps(*(public_data(f"smps/{name}") for name in names))
 
 
+@pytest.mark.slow
 def test_sslp_is_bracketed():
     program = public("sslp_15_45-5", "sslp_15_45-5")
     result = program.solve("ph", bundles=5, max_iterations=1, time_limit=120)
