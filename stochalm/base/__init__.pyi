@@ -9,7 +9,7 @@ from ._launcher import limit_library_threads as limit_library_threads, ranks_her
 from ._launcher import usable_cores as usable_cores
 from ._limits import COLUMNS as COLUMNS, FILE_BYTES as FILE_BYTES, NODES as NODES, PATHS as PATHS
 from ._limits import REPLICATIONS as REPLICATIONS, ROWS as ROWS, SMPS_NUMBERS as SMPS_NUMBERS
-from ._limits import STAGES as STAGES
+from ._limits import GRAPH_NODES as GRAPH_NODES, OUTCOMES as OUTCOMES, STAGES as STAGES
 from ._lists import check_either as check_either, check_last_axis as check_last_axis
 from ._lists import check_lengths as check_lengths, check_names as check_names
 from ._lists import check_weights as check_weights, finite_array as finite_array

@@ -4,8 +4,10 @@ from ._assets import stage_times as stage_times, with_lower_case_keys as with_lo
 from ._columns import Columns as Columns, Path as Path, flattened as flattened
 from ._columns import is_number as is_number, is_whole as is_whole, nested as nested
 from ._columns import path_name as path_name, present as present
+from ._columns import as_column as as_column, python_values as python_values
 from ._dates import MONTHS as MONTHS, are_usual_steps as are_usual_steps, is_date as is_date
 from ._dates import is_day_number as is_day_number, read_dates as read_dates
+from ._graph import refuse_misnamed_probabilities as refuse_misnamed_probabilities
 from ._part import TreePart as TreePart, own_ranges as own_ranges
 from ._scenarios import checked_order as checked_order, column_weights as column_weights
 from ._scenarios import coordinates as coordinates, fan as fan, is_count as is_count

@@ -34,7 +34,7 @@ def arrays_of(graph: Any) -> dict[str, Any]:
         if chance is not None:
             probability[child] = _finite(chance, "probability", target)
         elif graph.edges[source, target] and target == next(iter(graph[source])):
-            _refuse_misnamed_probabilities(graph, source)
+            refuse_misnamed_probabilities(graph, source)
 
     time = np.full(len(labels), np.nan)
     columns: dict[Any, dict[int, Any]] = defaultdict(dict)
@@ -66,7 +66,7 @@ def arrays_of(graph: Any) -> dict[str, Any]:
     }
 
 
-def _refuse_misnamed_probabilities(graph: Any, parent: Hashable) -> None:
+def refuse_misnamed_probabilities(graph: Any, parent: Hashable) -> None:
     """PySP, for one, keeps them in ``weight``, and siblings must not pass for equally likely."""
     edges = list(graph[parent].values())
     for key in edges[0]:

@@ -19,6 +19,7 @@ from stochalm.algebra.tracing._marks import block_marks, same
 from stochalm.algebra.tracing._node import MissingData, Node, reader_of
 from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError, RuleError
+from stochalm.graphs import DISCOUNT
 
 Rule = Callable[[Any, Node, Any], Any]
 
@@ -50,6 +51,8 @@ def node_term(rule: Rule, block: Any, node: Node, parent: Any) -> Any:
             f"the rule returned a {type(term).__name__}; return the node's term of the "
             "objective, or None"
         )
+    if DISCOUNT in reader_of(node).data.columns:
+        return node[DISCOUNT[0]][DISCOUNT[1]] * term
     return term
 
 
