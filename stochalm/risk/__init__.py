@@ -3,7 +3,8 @@
 import lazy_loader
 
 __all__ = [
-    "CVaR", "Chance", "Expectation", "IntegratedChance", "Measure", "NestedCVaR", "NestedMeasure",
+    "ByStage", "CVaR", "Chance", "DistributionallyRobust", "Entropic", "Expectation",
+    "IntegratedChance", "Measure", "NestedCVaR", "NestedMeasure", "NestedWorstCase",
     "Reformulation", "Utility", "WorstCase",
 ]  # fmt: skip
 __getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -57,6 +57,13 @@ class NestedMeasure(Measure):
         """The measure of the values of one node's children."""
         return float(self.reweight(costs, probabilities) @ costs)
 
+    def at_stage(self, stage: int | None) -> "NestedMeasure | None":
+        """The measure by which nodes of a stage judge their children, or None for the mean.
+
+        The stage is None for a node of a policy graph that has no one stage, as on a cycle.
+        """
+        return self
+
 
 class _TailMix(Measure):
     level: _Level

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +16,26 @@ from stochalm.result import Result
 from stochalm.risk._constraints import KINDS, Chance, Constraint, ConstraintWriter
 from stochalm.risk._form import Form
 from stochalm.risk._measures import CVaR, Measure, NestedCVaR, NestedMeasure, WorstCase, level_notes
+from stochalm.risk._nested import (
+    ByStage,
+    DistributionallyRobust,
+    Entropic,
+    NestedWorstCase,
+    require_stages,
+)
 from stochalm.risk._reformulation import Statement, statement_of, write_nested, write_over_totals
 from stochalm.risk._utility import Utility, utility_notes
 from stochalm.trees import require_whole
 
-_MEASURES = {"cvar": CVaR, "nested-cvar": NestedCVaR, "worst-case": WorstCase, "utility": Utility}
+_NESTED = {
+    "nested-cvar": NestedCVaR,
+    "nested-worst-case": NestedWorstCase,
+    "entropic": Entropic,
+    "distributionally-robust": DistributionallyRobust,
+}
+_MEASURES = {
+    "cvar": CVaR, "worst-case": WorstCase, "utility": Utility, **_NESTED, "by-stage": ByStage
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -56,7 +72,12 @@ class Terms:
     @property
     def measure(self) -> Measure | None:
         """The risk measure, unless it comes to the expectation."""
-        return self.risk if self._statement else None
+        is_linear = not isinstance(self.risk, ByStage | Entropic | DistributionallyRobust)
+        return None if is_linear and not self._statement else self.risk
+
+    def require_stages(self, last: int) -> None:
+        """Refuse a measure for a stage that judges nothing, given the program's last stage."""
+        require_stages(self.risk, last)
 
     @property
     def first_reporting(self) -> int | None:
@@ -116,13 +137,34 @@ class Terms:
 def terms_of(risk: Mapping[str, Any] | None, constraints: Sequence[Mapping[str, Any]]) -> Terms:
     """Those of a study's ``[risk]`` and ``[[constraints]]``. A fault's key names its table."""
     return Terms(
-        None if risk is None else _made(dict(risk), _MEASURES, "risk"),
-        tuple(_made(dict(own), KINDS, "constraints", at) for at, own in enumerate(constraints)),
+        None if risk is None else _measure_of(dict(risk)),
+        tuple(_made(own, KINDS, "constraints", at) for at, own in enumerate(constraints)),
     )
 
 
-def _made(values: dict[str, Any], kinds: Mapping[str, Any], *key: str | int) -> Any:
+def _measure_of(values: dict[str, Any]) -> Any:
+    if values.get("kind") == "by-stage":
+        if "default" in values:
+            values["default"] = _made(values["default"], _NESTED, "risk", "default")
+        if "measures" in values:
+            values["measures"] = _by_stage(values["measures"], "risk", "measures")
+    return _made(values, _MEASURES, "risk")
+
+
+def _by_stage(tables: Any, *key: str) -> dict[int, Any]:
+    if not isinstance(tables, Mapping):
+        raise ParameterError("give each stage a table, such as [risk.measures.0]", key)
+    for stage in map(str, tables):
+        if not re.fullmatch("0|[1-9][0-9]{0,8}", stage):
+            raise ParameterError("this is no stage; give a whole number from 0 up", (*key, stage))
+    return {int(stage): _made(own, _NESTED, *key, str(stage)) for stage, own in tables.items()}
+
+
+def _made(table: Any, kinds: Mapping[str, Any], *key: str | int) -> Any:
     with within(*key):
+        if not isinstance(table, Mapping):
+            raise ParameterError("this must be a table with a kind and its arguments")
+        values = dict(table)
         return pop_kind(values, kinds, "kind")(**values)
 
 
