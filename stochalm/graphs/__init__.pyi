@@ -2,3 +2,5 @@ from ._graph import PolicyGraph as PolicyGraph
 from ._paths import DISCOUNT as DISCOUNT, Paths as Paths, located as located, sampled as sampled
 from ._paths import tree_of_paths as tree_of_paths
 from ._structure import Edge as Edge, Outcomes as Outcomes
+from ._paths import ORIGIN as ORIGIN
+from ._structure import is_one as is_one

@@ -1,4 +1,4 @@
-from ._block import CurveRequest as CurveRequest, members as members
+from ._block import BY_NAME as BY_NAME, CurveRequest as CurveRequest, members as members
 from ._compile import compile_rule as compile_rule, node_weights as node_weights
 from ._node import Node as Node, NodeReader as NodeReader, TreeData as TreeData
 from ._node import reader_of as reader_of

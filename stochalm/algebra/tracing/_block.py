@@ -28,6 +28,9 @@ _PLAIN_COMPONENTS = (
 #   "curves": (row, place among the curve's numbers)
 Sections = dict[str, dict[Any, Any]]
 
+# A component with this attribute stands for scalars that its keys name, which may be any text.
+BY_NAME = "stochalm_by_name"
+
 
 def members(block: Any, ctype: Any) -> Iterator[tuple[str, Any, list[tuple[Any, Any]]]]:
     """Each active component of a type: its name within the node, itself, and its entries."""
@@ -35,7 +38,11 @@ def members(block: Any, ctype: Any) -> Iterator[tuple[str, Any, list[tuple[Any, 
         name = component.local_name
         if component.parent_block() is not block:
             name = component.getname(fully_qualified=True, relative_to=block)
-        yield name, component, [(key, part) for key, part in component.items() if part.active]
+        entries = [(key, part) for key, part in component.items() if part.active]
+        if getattr(component, BY_NAME, False):
+            yield from ((key, component, [(None, part)]) for key, part in entries)
+        else:
+            yield name, component, entries
 
 
 class BlockAlgebra:

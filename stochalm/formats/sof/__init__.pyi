@@ -1,0 +1,2 @@
+from ._reader import is_sof as is_sof, read_sof as read_sof
+from ._results import Validated as Validated, validated as validated
