@@ -9,7 +9,8 @@ from tests.support import BIN, REPOSITORY
 
 def command_for(ranks, function, *arguments):
     call = f"from {function.__module__} import {function.__name__} as f; f(*{arguments!r})"
-    call = f"import gc; gc.set_threshold(200_000); {call}"  # which shortens the imports
+    # Imports take most of a rank's time, so it starts as the command does.
+    call = f"from stochalm.cli._startup import start_lightly; start_lightly(); {call}"
     # mpi4py's runner aborts every rank when an assertion fails on one.
     return [str(BIN / "mpiexec"), "-n", str(ranks), sys.executable, "-m", "mpi4py", "-c", call]
 
