@@ -18,6 +18,11 @@ TREE_STUDIES = [path for path in _STUDIES if "tree" in tomllib.loads(path.read_t
 RUN_STUDIES = [path for path in _STUDIES if path not in TREE_STUDIES]
 
 
+def slow(*values, **options):
+    """A case of a parametrised test that is left to "make test-all"."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def ragged_graph(rng, depth=3, most_children=3, stop=0.25):
     """A lopsided graph with unequal probabilities, early leaves and its nodes in shuffled order."""
     nodes, edges, frontier = ["r"], [], ["r"]

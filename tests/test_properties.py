@@ -5,6 +5,7 @@ import pytest
 from stochalm import Program
 from tests.examples import pyomo_answer
 from tests.random_programs import hard_program, random_program
+from tests.support import slow
 
 STATUSES = ["optimal"] * 5 + ["infeasible", "unbounded"]
 
@@ -20,7 +21,7 @@ def _assert_planted(planted, status, objective, gap=1e-6):
         assert objective == pytest.approx(planted.optimum, rel=gap)
 
 
-@pytest.mark.parametrize("seed", range(70))
+@pytest.mark.parametrize("seed", [*range(28), *map(slow, range(28, 70))])
 def test_traced_form_pyomo_ef_and_tree_agree(seed):
     planted, program = _case(seed, depth=3 + seed % 2, most_columns=4 + seed % 5)
     _assert_planted(planted, *pyomo_answer(program.to_pyomo()))
@@ -31,7 +32,7 @@ def test_traced_form_pyomo_ef_and_tree_agree(seed):
         assert not any("one by one" in note for note in result.notes)
 
 
-@pytest.mark.parametrize("seed", range(100, 128))
+@pytest.mark.parametrize("seed", [*range(100, 114), *map(slow, range(114, 128))])
 def test_building_node_by_node_changes_nothing(seed):
     planted, _ = _case(seed)
 
@@ -44,7 +45,7 @@ def test_building_node_by_node_changes_nothing(seed):
     _assert_planted(planted, result.status, result.objective)
 
 
-@pytest.mark.parametrize("seed", range(200, 270))
+@pytest.mark.parametrize("seed", [*range(200, 228), *map(slow, range(228, 270))])
 def test_units_that_differ_a_millionfold_change_nothing(seed):
     planted, program = _case(seed, spread=3)
     for method in ("ef", "tree"):
@@ -75,9 +76,10 @@ def test_hedging_brackets_the_optimum(seed):
         )
 
 
-def test_the_tree_method_on_a_slice_of_the_robustness_benchmark():
+@pytest.mark.parametrize("seeds", [44, slow(150)])
+def test_the_tree_method_on_a_slice_of_the_robustness_benchmark(seeds):
     fallbacks = 0
-    for seed in range(150):
+    for seed in range(seeds):
         planted = hard_program(seed)
         result = Program(planted.graph, planted.rule, planted.sense).solve("tree")
         _assert_planted(planted, result.status, result.objective)

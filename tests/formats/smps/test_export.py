@@ -14,7 +14,7 @@ from stochalm import InputError, Program, Tree
 from stochalm.formats import read_recipe, read_smps, read_study, write_mps, write_smps
 from stochalm.formats.trees._recipe import is_recipe
 from tests.random_programs import random_program
-from tests.support import REFERENCE, REPOSITORY, TREE_STUDIES, ragged_graph
+from tests.support import REFERENCE, REPOSITORY, TREE_STUDIES, ragged_graph, slow
 
 
 def highs_reading(path):
@@ -65,7 +65,7 @@ def fork(*chances, **data):
 
 
 @pytest.mark.parametrize("quadratic", [False, True])
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(10), *map(slow, range(10, 20))])
 def test_random_programs_keep_their_planted_optimum(seed, quadratic, tmp_path):
     case = random_program(seed, quadratic=quadratic)
     assert_optimum_survives(Program(case.graph, case.rule, case.sense), tmp_path, case.optimum)
@@ -101,7 +101,14 @@ def small_program(path):
     return study.program(recipe.generate())
 
 
-@pytest.mark.parametrize("path", TREE_STUDIES, ids=lambda path: path.stem)
+SLOW = {"russell-yasuda-ten-periods", "ullig"}  # other studies have the same models
+
+
+@pytest.mark.parametrize(
+    "path",
+    [slow(path) if path.stem in SLOW else path for path in TREE_STUDIES],
+    ids=lambda path: path.stem,
+)
 def test_bundled_studies_keep_their_optimum(path, tmp_path):
     program = small_program(path)
     result = program.solve()

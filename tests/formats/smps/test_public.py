@@ -13,7 +13,9 @@ from tests.support import public_data
 ANSWERS = Path(os.environ.get("STOCHALM_SHARED", "")) / "smps" / "answers.csv"
 ROWS = list(csv.DictReader(ANSWERS.read_text().splitlines())) if ANSWERS.exists() else []
 LARGE = "fxm-3-16 pltexpa-5-6 sgpf5y-6 sslp_15_45-5 stormg2-27 stormg2-125 wati-10-256"
-SLOW = {f"{name}.sto-ef" for name in LARGE.split()} | {"sslp_15_45-5.sto-auto"}
+QUICK = {"fxm-3-16.sto-tree", "stormg2-27.sto-tree", "stormg2-125.sto-auto"}
+SLOW = {f"{name}.sto-{method}" for name in LARGE.split() for method in ("auto", "ef", "tree")}
+SLOW = (SLOW - QUICK) | {"pltexpa-4-6.sto-ef"}
 CASES = [
     pytest.param(row, method, id=name, marks=[pytest.mark.slow] * (name in SLOW))
     for row in ROWS

@@ -17,6 +17,7 @@ from tests.formats.smps.problems import (
     with_sections,
     write,
 )
+from tests.support import slow
 
 TWO = ["SCENARIOS", " SC A ROOT .5 TODAY", " SC B A .5 LATER"]
 EXPLICIT = "TIME\nPERIODS EXPLICIT\n TODAY\n LATER\nROWS\n BUDGET TODAY\n STOCK LATER\n"
@@ -221,6 +222,6 @@ def fuzz(folder, seed, rounds):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 def test_mutated_files_give_a_program_or_a_clear_error(tmp_path, seed):
     assert 40 < fuzz(tmp_path, seed, 600) < 400

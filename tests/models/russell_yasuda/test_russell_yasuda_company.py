@@ -8,7 +8,7 @@ from stochalm import InputError, Tree
 from stochalm.formats import read_tree
 from stochalm.models import RussellYasuda, RussellYasudaCompany
 from tests.models.insurers import ASSETS, SAVINGS, company, insurer_tree
-from tests.support import REFERENCE
+from tests.support import REFERENCE, slow
 
 
 def solved(parameters, tree, method="ef"):
@@ -119,7 +119,7 @@ def independent_optimum(tree, end_effects):
 
 
 @pytest.mark.parametrize("end_effects", [False, True])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, slow(1), 2, slow(3)])
 def test_an_independent_formulation(seed, end_effects):
     tree = insurer_tree(seed, SAVINGS, end_period=end_effects)
     expected = independent_optimum(tree, end_effects)
