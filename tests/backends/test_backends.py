@@ -1,9 +1,5 @@
 """Every back end keeps a program loaded through changes, and agrees with SciPy on each state."""
 
-import os
-import signal
-import time
-
 import numpy as np
 import psutil
 import pytest
@@ -11,18 +7,12 @@ from scipy.optimize import linprog
 
 from stochalm import InputError, Program
 from stochalm.algebra.form import ExtensiveForm
-from stochalm.backends import (
-    BACK_ENDS,
-    Answer,
-    Backend,
-    Isolated,
-    Limits,
-    _isolation,
-    backend_named,
-)
+from stochalm.backends import BACK_ENDS, Isolated, Limits, _isolation, backend_named
 from stochalm.methods import proves_infeasible, proves_unbounded
+from tests.backends.unruly import Unruly
 from tests.examples import FARMER_PROFIT, farmer
 from tests.random_programs import random_program
+from tests.support import slow
 
 
 @pytest.fixture
@@ -97,7 +87,7 @@ def test_rays_are_certificates(name):
 
 
 @pytest.mark.parametrize("method", ["ef", "ph"])
-@pytest.mark.parametrize("solver", ["clarabel", "piqp", "highs", "highs-ipx", "pyomo:highs"])
+@pytest.mark.parametrize("solver", ["clarabel", "piqp", "highs", "highs-ipx", slow("pyomo:highs")])
 def test_every_method_that_takes_a_solver_takes_any(method, solver):
     result = farmer().solve(method, solver=solver)
     assert (result.status, result.method) == ("optimal", method), result.notes
@@ -132,18 +122,8 @@ def test_a_bad_option_is_refused(solver, options, message):
         farmer().solve(solver=solver, solver_options=options)
 
 
-class _Unruly(Backend):
-    def solve_loaded(self, changes, limits, start):
-        if self.name == "crashing":
-            os.kill(os.getpid(), signal.SIGKILL)
-        if self.name == "deaf":
-            limits.report(7, 2.0, 1.0, np.array([float(os.getpid())]))
-            time.sleep(1000)
-        return Answer(str(os.getpid()))
-
-
 def _unruly(name, limits):
-    return _loaded(Isolated(_Unruly(name, {})), *_covering(np.random.default_rng(0))).solve(limits)
+    return _loaded(Isolated(Unruly(name, {})), *_covering(np.random.default_rng(0))).solve(limits)
 
 
 @pytest.mark.parametrize("cause", ["time", "callback"])

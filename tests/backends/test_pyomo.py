@@ -1,5 +1,7 @@
 """Pyomo's solvers, each of which is tested if it is installed."""
 
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -8,11 +10,13 @@ from stochalm import InputError, Program, Tree
 from stochalm.backends import backend_named
 from tests.examples import FARMER_PROFIT, fan, farmer
 from tests.methods.extensive.test_big_m import shop
+from tests.support import slow
 
 SOLVERS = [
     "appsi_highs", "pyomo:highs", "cbc", "glpk", "gurobi", "gurobi_persistent", "gurobi_direct_v2",
     "cplex_direct", "cplex_persistent", "scip_direct",
 ]  # fmt: skip
+QUICK_FARMERS = {("appsi_highs", "ef"), ("pyomo:highs", "ef"), ("pyomo:highs", "ph")}
 
 
 @pytest.fixture(
@@ -28,7 +32,14 @@ def solver(request):
     return request.param
 
 
-@pytest.mark.parametrize("method", ["ef", "ph"])
+@pytest.mark.parametrize(
+    ("solver", "method"),
+    [
+        case if case in QUICK_FARMERS else slow(*case)
+        for case in itertools.product(SOLVERS, ["ef", "ph"])
+    ],
+    indirect=["solver"],
+)
 def test_the_farmer(solver, method):
     result = farmer().solve(method, solver=solver)
     assert result.status == "optimal", result.notes
