@@ -147,6 +147,7 @@ def test_other_files_are_refused_before_the_solve(capfd, tmp_path, name):
     assert "error: --out" in run.stderr and "Solving" not in run.stderr
 
 
+@pytest.mark.slow
 def test_the_same_files_on_any_number_of_ranks(capfd, tmp_path):
     # Three ranks cut this tree at its third stage, below nodes that some of them lack children of.
     command = ["solve", REPOSITORY / "models" / "innoalm.toml", "--branching", "2-2-9-3", "--json"]

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import pytest
 
 from tests.cli.saved import read_saved
-from tests.support import BIN, REPOSITORY
+from tests.support import BIN, REPOSITORY, slow
 
 # InnoALM, with a pause after each iteration in which a signal can arrive.
 MODEL = """
@@ -48,7 +48,7 @@ def solving(folder, before=(), after=(), pause="time.sleep(0.3)"):
     ("number", "before", "after"),
     [
         (signal.SIGINT, [], []),
-        (signal.SIGTERM, [], []),
+        slow(signal.SIGTERM, [], []),
         (signal.SIGTERM, [BIN / "mpiexec", "-n", "2"], []),
         (signal.SIGINT, [], ["--ranks", "2"]),
     ],

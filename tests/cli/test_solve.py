@@ -8,7 +8,7 @@ import pytest
 from stochalm import __version__
 from tests.cli.running import record_of, stochalm, stochalm_here
 from tests.formats.newsvendor import newsvendor
-from tests.support import REFERENCE
+from tests.support import REFERENCE, slow
 
 ANSWERS = json.loads((REFERENCE / "answers.json").read_text())
 STUDIES = ["innoalm-quadratic", "innoalm-piecewise", "innoalm-ragged"]
@@ -29,7 +29,7 @@ def test_reference_studies(capfd, name, method):
     assert holdings == pytest.approx(ANSWERS[name]["root"], abs=0.01)
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", [*map(slow, STUDIES[:2]), *STUDIES[2:]])
 def test_reference_studies_by_hedging_on_two_ranks(name):
     options = ["--method", "ph", "--gap", "1e-4", "--time-limit", "90", "--json"]
     run = stochalm("solve", REFERENCE / f"{name}.toml", *options, ranks=2)

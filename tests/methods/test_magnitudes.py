@@ -11,7 +11,7 @@ from stochalm import Program
 from stochalm.formats import read_recipe, read_study
 from stochalm.models import InnoALM
 from tests.examples import pyomo_answer
-from tests.support import ragged_graph
+from tests.support import ragged_graph, slow
 
 GAPS = {"auto": 1e-6, "ef": 1e-6, "tree": 1e-6, "ph": 1e-4}
 
@@ -50,7 +50,7 @@ def _assert_optimum(program, method, expected):
 
 
 @pytest.mark.parametrize("method", GAPS)
-@pytest.mark.parametrize("size", [1e9, 1e12, 1e15, 1e20, 1e30])
+@pytest.mark.parametrize("size", [1e9, slow(1e12), slow(1e15), 1e20, 1e30])
 @pytest.mark.parametrize("huge", ["cap", "row_cap"])
 def test_limits_that_never_bind(huge, size, method):
     _assert_optimum(_inventory(**{huge: size}), method, pyomo_answer(_inventory().to_pyomo())[1])
@@ -68,9 +68,11 @@ def test_a_sum_of_squares_in_any_unit(unit, method):
     _assert_optimum(_tracking(unit), method, unit**2 * pyomo_answer(_tracking().to_pyomo())[1])
 
 
-@pytest.mark.parametrize("method", GAPS)
-def test_an_objective_lost_in_rounding_is_not_called_optimal(method):
-    result = _tracking(level=1e9).solve(method, max_iterations=60)
+@pytest.mark.parametrize(
+    ("method", "iterations"), [("auto", 60), ("ef", 60), ("tree", 60), ("ph", 12), slow("ph", 60)]
+)
+def test_an_objective_lost_in_rounding_is_not_called_optimal(method, iterations):
+    result = _tracking(level=1e9).solve(method, max_iterations=iterations)
     assert result.status in ("failed", "limit")
 
 

@@ -15,7 +15,7 @@ from stochalm.result import solution_of
 from tests.examples import FARMER_PROFIT, fan, farmer, farmer_rule
 from tests.on_ranks import command_for, on_ranks
 from tests.random_programs import random_program
-from tests.support import REPOSITORY
+from tests.support import REPOSITORY, slow
 
 
 def _world():
@@ -44,7 +44,7 @@ def _lopsided(ranks, cases):
                 assert len(result.frame("scaled")) == len(planted.graph)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [1, 2, slow(3), slow(5)])
 def test_lopsided_trees_on_any_number_of_ranks(ranks):
     on_ranks(ranks, _lopsided, ranks, PLANTED if ranks <= 2 else PLANTED[:2])
 
@@ -91,7 +91,7 @@ def _shares():
         model.summary(result)
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [2, slow(3)])
 def test_a_rank_generates_and_solves_only_its_share(ranks):
     on_ranks(ranks, _shares)
 
@@ -190,7 +190,7 @@ def _resumed(method, folder):
     )
 
 
-@pytest.mark.parametrize(("method", "ranks_after"), [("tree", 3), ("ph", 2)])
+@pytest.mark.parametrize(("method", "ranks_after"), [("tree", 3), slow("ph", 2)])
 def test_a_killed_rank_ends_the_job_and_the_run_resumes(tmp_path, method, ranks_after):
     command = command_for(2, _killed_in_mid_solve, method, str(tmp_path))
     run = subprocess.run(command, capture_output=True, text=True, cwd=REPOSITORY, timeout=120)

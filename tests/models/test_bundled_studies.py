@@ -7,7 +7,7 @@ import pytest
 from stochalm.formats import read_recipe, read_study
 from stochalm.report._outlook import Outlook
 from stochalm.report._result_page import Setting, _page
-from tests.support import TREE_STUDIES
+from tests.support import TREE_STUDIES, slow
 
 # These keep the test short. The other studies run on their own trees.
 SMALLER = {
@@ -23,21 +23,30 @@ SMALLER = {
 
 
 SLOW = {"innoalm-na", "innoalm-nm", "innoalm-ta", "russell-yasuda-ten-periods", "ullig-su2001"}
-CASES = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
-    for path in TREE_STUDIES
-]
+# Hedging takes most of the time of these, and other quick tests hedge their models or a relative.
+SLOW_TO_HEDGE = {
+    "dfa", "gjensidige", "gjensidige-taa", "individual", "risk-control", "russell-yasuda-company",
+    "ullig",
+}  # fmt: skip
 
 
-@pytest.mark.parametrize("path", CASES)
-def test_traced_and_solved_by_all_three_methods(path):
+def cases():
+    for path in TREE_STUDIES:
+        name = path.stem
+        # Hedging does not close the gap of the Swiss accounts in hundreds of iterations.
+        methods = ("ef", "tree") if name == "swiss-buckets" else ("ef", "tree", "ph")
+        yield (slow if name in SLOW | SLOW_TO_HEDGE else pytest.param)(path, methods, id=name)
+        if name in SLOW_TO_HEDGE:
+            yield pytest.param(path, ("ef", "tree"), id=f"{name}-without-ph")
+
+
+@pytest.mark.parametrize(("path", "methods"), list(cases()))
+def test_traced_and_solved_by_all_three_methods(path, methods):
     study, tree = read_study(path), None
     if branching := next((SMALLER[name] for name in SMALLER if path.stem.startswith(name)), None):
         recipe = path.parent / tomllib.loads(path.read_text())["tree"]
         tree = read_recipe(recipe, branching=branching).generate()
     program = study.program(tree)
-    # Hedging does not close the gap of the Swiss accounts in hundreds of iterations.
-    methods = ("ef", "tree") if path.stem == "swiss-buckets" else ("ef", "tree", "ph")
     results = {method: program.solve(method) for method in methods}
     for method, result in results.items():
         assert (result.status, result.method) == ("optimal", method), result.notes

@@ -8,7 +8,7 @@ import pytest
 
 from stochalm import Program, read_smps
 from tests.examples import fan, farmer
-from tests.support import public_data
+from tests.support import public_data, slow
 
 
 def public(core, stoch):
@@ -26,7 +26,7 @@ def test_sslp_is_bracketed():
 
 @pytest.mark.parametrize(
     ("core", "stoch", "optimum"),
-    [("wati-10", "wati-10-16", -2158.751932), ("sgpf5y-4", "sgpf5y-4", -4031.303087)],
+    [("wati-10", "wati-10-16", -2158.751932), slow("sgpf5y-4", "sgpf5y-4", -4031.303087)],
 )
 def test_public_problems_reach_the_gap(core, stoch, optimum):
     result = public(core, stoch).solve("ph", gap=1e-3, time_limit=120)
@@ -44,7 +44,7 @@ ORDERS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, slow(1)])
 @pytest.mark.parametrize("kind", ORDERS)
 def test_integer_programs_against_enumeration(kind, seed):
     rng, (domain, most, grid) = np.random.default_rng(seed), ORDERS[kind]

@@ -64,6 +64,7 @@ def by_hedging_on_two_ranks(study, *options):
     return record
 
 
+@pytest.mark.slow
 def test_the_reference_study_by_hedging_on_two_ranks():
     record, optimum = (
         by_hedging_on_two_ranks(REFERENCE / "gjensidige-taa.toml"),

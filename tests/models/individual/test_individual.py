@@ -6,7 +6,7 @@ from stochalm.formats import read_recipe, read_study
 from stochalm.models import Individual
 from tests.cli.running import record_of, stochalm_here
 from tests.models.individual.household_program import HOUSEHOLD, lopsided_tree, optimum
-from tests.support import REPOSITORY
+from tests.support import REPOSITORY, slow
 
 
 def solved(model, tree, method="ef", **options):
@@ -118,11 +118,20 @@ OBJECTIVES = {
 }
 
 
-@pytest.mark.parametrize(("seed", "name"), list(enumerate(OBJECTIVES)))
-def test_each_objective_agrees_with_an_independent_formulation_by_every_method(seed, name):
+SLOW_TO_HEDGE = {"power", "floor", "absolute", "semivariance"}
+
+
+@pytest.mark.parametrize(
+    ("seed", "name", "hedged"),
+    [
+        *((seed, name, name not in SLOW_TO_HEDGE) for seed, name in enumerate(OBJECTIVES)),
+        *(slow(seed, name, True) for seed, name in enumerate(OBJECTIVES) if name in SLOW_TO_HEDGE),
+    ],
+)
+def test_each_objective_agrees_with_an_independent_formulation_by_every_method(seed, name, hedged):
     (keys, worth), tree = OBJECTIVES[name], lopsided_tree(seed)
     model, expected = Individual(**HOUSEHOLD | keys), optimum(tree, worth)
-    for method, gap in (("ph", 1e-4), ("tree", 1e-6), ("ef", 1e-6)):
+    for method, gap in [("ph", 1e-4)] * hedged + [("tree", 1e-6), ("ef", 1e-6)]:
         result = solved(model, tree, method)
         assert result.objective == pytest.approx(expected, rel=gap, abs=1e-8)
     # The objective is that of the true utility at the plan's wealth.

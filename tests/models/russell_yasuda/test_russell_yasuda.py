@@ -33,6 +33,7 @@ def test_the_reference_study(capfd, method):
     assert holdings == pytest.approx(ANSWER["root"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_reference_study_by_hedging_on_two_ranks():
     options = ["--method", "ph", "--gap", "1e-4", "--time-limit", "90", "--json"]
     record, optimum = record_of(stochalm("solve", STUDY, *options, ranks=2)), ANSWER["objective"]

@@ -43,6 +43,7 @@ def test_the_reference_study(capfd, method):
     assert record["root"] == pytest.approx(ANSWER["root"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_reference_study_by_hedging_on_two_ranks():
     options = ["--method", "ph", "--gap", "1e-4", "--time-limit", "90", "--json"]
     run = stochalm("solve", REFERENCE / "ullig.toml", *options, ranks=2)
