@@ -35,8 +35,11 @@ bench: .venv/installed
 bytecode: .venv/installed
 	$(BIN)/python -m compileall -q stochalm
 
+# pip would compile on one core, and the packages' own tests too. As in pip, a file may fail to.
 .venv/installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("stochalm needs Python 3.11 or later: name one with make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[mpich,dev]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--editable '.[mpich,dev]'
+	-$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib
 	touch $@
