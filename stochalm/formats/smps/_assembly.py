@@ -56,6 +56,8 @@ class _Builder:
     def __init__(self, elements: Elements, tree: Tree) -> None:
         self.tree, self._elements, self._core = tree, elements, elements.core
         self._weight = node_weights(tree)
+        # Not from the path probabilities, which underflow over the many stages of a graph.
+        self._is_possible = tree.path_product(np.sign(tree.conditional_probability)) > 0
         self._row_names, self._column_names = list(elements.row_names), list(elements.column_names)
         self._row_types, self._integer = list(self._core.row_types), set(self._core.integer)
         self._column_stage = elements.periods.of_column.tolist()
@@ -126,7 +128,7 @@ class _Builder:
             self._require_meaning(element, values, period)
 
         # A node that cannot happen keeps its constraints and loses its costs.
-        possible = self.tree.path_probability[span] > 0
+        possible = self._is_possible[span]
         factor: Value = self._core.sign if possible.all() else self._core.sign * possible
         matrix, squares = (
             {place: value for place, value in numbers[kind].items() if _is_nonzero(value)}

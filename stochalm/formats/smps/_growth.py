@@ -1,7 +1,8 @@
 """Grow the tree of a stoch file, whole or as a sample, once its size is known to be bearable.
 
 The children of a node are the combinations of the scenarios that go on from it with the outcomes
-of the laws of the next stage.
+of the laws of the next stage. For a policy graph, only the first node of each stage gets children,
+which are then the outcomes of the next.
 """
 
 from __future__ import annotations
@@ -14,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochalm.base import NODES, SMPS_NUMBERS
+from stochalm.base import NODES, OUTCOMES, SMPS_NUMBERS
 from stochalm.errors import InputError
 from stochalm.formats.smps._scenarios import Level
 from stochalm.formats.smps._stoch import MODES, NEUTRAL, Continuous, Discrete, Law, Randomness
 from stochalm.trees import ranges
 
-# Of the random numbers of all nodes, and of the rows and columns of all nodes.
 _SAMPLE = "--sample N (in Python, sample=N)"
+_ENDLESS = Decimal("1e900000")
 
 
 class Stage(NamedTuple):
@@ -33,12 +34,14 @@ class Stage(NamedTuple):
     values: dict[int, np.ndarray]  # for each element of this stage
 
 
-def grow(randomness: Randomness, sample: int | None, seed: int) -> list[Stage]:
+def grow(randomness: Randomness, sample: int | None, seed: int, as_graph: bool) -> list[Stage]:
     """All stages. With ``sample``, each node draws its children independently."""
-    laws: dict[int, list[Law]] = defaultdict(list)
-    for law in randomness.laws:
-        laws[law.stage].append(law)
-    sizes = _checked_sizes(randomness, laws, sample)
+    laws, paths = _by_stage(randomness), randomness.scenarios.level_sizes()
+    sizes = _checked_sizes(randomness, sample, as_graph)
+    is_whole = [
+        sample is None or (as_graph and size == count)
+        for size, count in zip(sizes, _outcome_counts(paths, laws), strict=True)
+    ]
     elements, rng = randomness.elements.all, np.random.default_rng(seed)
     names = np.array(["ROOT", *randomness.scenarios.numbers], dtype=object)
     stages: list[Stage] = []
@@ -46,7 +49,8 @@ def grow(randomness: Randomness, sample: int | None, seed: int) -> list[Stage]:
     # For each stage, the numbers that it uses, with the stage where they became known.
     pending: dict[int, list[tuple[Law, int, np.ndarray]]] = defaultdict(list)
     for stage, level in enumerate(randomness.scenarios.levels()):
-        if sample is None:
+        path = path[:1] if as_graph else path
+        if is_whole[stage]:
             parent, path, chance, chosen = _all_children(path, level, laws[stage])
         else:
             parent, path, chance = _drawn_children(path, level, sizes[stage], rng)
@@ -70,6 +74,13 @@ def grow(randomness: Randomness, sample: int | None, seed: int) -> list[Stage]:
         stages.append(Stage(parent, chance, scenario, values))
         _apply(randomness, pending.pop(stage, []), stages)
     return stages
+
+
+def _by_stage(randomness: Randomness) -> dict[int, list[Law]]:
+    laws = defaultdict(list)
+    for law in randomness.laws:
+        laws[law.stage].append(law)
+    return laws
 
 
 def _apply(
@@ -115,20 +126,27 @@ def _drawn_children(
     return parent, np.clip(drawn, first, stop - 1), 1 / np.bincount(parent)[parent]
 
 
-def _checked_sizes(
-    randomness: Randomness, laws: dict[int, list[Law]], sample: int | None
-) -> list[int]:
+def tree_nodes(randomness: Randomness) -> float:
+    """The size of the whole tree, which is infinite with a continuous law."""
+    return float(sum(_whole_sizes(randomness.scenarios.level_sizes(), _by_stage(randomness))))
+
+
+def _checked_sizes(randomness: Randomness, sample: int | None, as_graph: bool) -> list[int]:
     """The number of nodes at each stage, counted before any is made."""
     source, periods = randomness.elements.source, randomness.elements.periods
-    paths = randomness.scenarios.level_sizes()
-    if sample is None:
-        for law in randomness.laws:
-            if isinstance(law, Continuous):
-                raise source.error(
-                    law.line,
-                    f"the law {law.family} is continuous, so its tree has no end; draw N "
-                    f"scenarios with {_SAMPLE}",
-                )
+    laws, paths = _by_stage(randomness), randomness.scenarios.level_sizes()
+    for law in randomness.laws:
+        if sample is None and isinstance(law, Continuous):
+            raise source.error(
+                law.line,
+                f"the law {law.family} is continuous, so its tree has no end; draw N "
+                f"{'outcomes a period' if as_graph else 'scenarios'} with {_SAMPLE}",
+            )
+    if as_graph:
+        counts = [min(count, Decimal(sample or count)) for count in _outcome_counts(paths, laws)]
+        tree = f"a period has {_count(max(counts))} outcomes, and the graph is too large"
+        remedy = f"draw fewer with {_SAMPLE}"
+    elif sample is None:
         counts = list(_whole_sizes(paths, laws))
         tree, remedy = f"the tree has {_count(counts[-1])} scenarios", f"draw fewer with {_SAMPLE}"
     else:
@@ -143,7 +161,7 @@ def _checked_sizes(
     listed = len(randomness.scenarios.listed_elements())
     random = listed + sum(max(1, len(law.elements)) for law in randomness.laws)
     for count, limit, what in (
-        (nodes, NODES, "nodes"),
+        (nodes, OUTCOMES, "outcomes") if as_graph else (nodes, NODES, "nodes"),
         (sum(map(Decimal.__mul__, counts, widths), Decimal(0)), SMPS_NUMBERS, "rows and columns"),
         (max(nodes * random, Decimal(max(paths) * listed)), SMPS_NUMBERS, "random values to hold"),
     ):
@@ -159,10 +177,18 @@ def _whole_sizes(paths: list[int], laws: dict[int, list[Law]]) -> Iterator[Decim
     """Decimals are exact for any tree that can be built, and do not overflow for the others."""
     combinations = Decimal(1)
     for stage, count in enumerate(paths):
-        for law in laws[stage]:
-            assert isinstance(law, Discrete)
-            combinations = min(combinations * len(law.chances), Decimal("1e900000"))
+        combinations = _combined(combinations, laws[stage])
         yield combinations * count
+
+
+def _outcome_counts(paths: list[int], laws: dict[int, list[Law]]) -> list[Decimal]:
+    return [_combined(Decimal(count), laws[stage]) for stage, count in enumerate(paths)]
+
+
+def _combined(count: Decimal, laws: list[Law]) -> Decimal:
+    for law in laws:
+        count = min(count * len(law.chances), _ENDLESS) if isinstance(law, Discrete) else _ENDLESS
+    return count
 
 
 def _sample_sizes(paths: list[int], laws: dict[int, list[Law]], sample: int) -> Iterator[int]:

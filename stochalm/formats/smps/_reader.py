@@ -16,7 +16,8 @@ from stochalm.errors import InputError
 from stochalm.formats.smps._assembly import compiled_form
 from stochalm.formats.smps._core import read_core
 from stochalm.formats.smps._files import open_files
-from stochalm.formats.smps._growth import grow
+from stochalm.formats.smps._graph import dependence, graph_of
+from stochalm.formats.smps._growth import grow, tree_nodes
 from stochalm.formats.smps._stoch import read_stoch
 from stochalm.formats.smps._time import read_time
 from stochalm.program import Program
@@ -31,6 +32,7 @@ def read_smps(
     *,
     sample: int | None = None,
     seed: int = 0,
+    graph: bool = False,
 ) -> Program:
     """Read a stochastic program in SMPS format. Any of the files may be gzipped.
 
@@ -41,24 +43,57 @@ def read_smps(
         sample: draw a tree with this many scenarios, in place of the whole one. Continuous laws
             and very large trees need it.
         seed: the seed of that sample.
+        graph: give a program on a policy graph, with a node for each period. The periods must be
+            independent. ``sample`` is then the most outcomes that a period may have.
     """
     if sample is not None:
         sample = _whole_number("sample size", sample, least=1)
     seed = _whole_number("seed", seed, least=0)
-    started = perf_counter()
-    files = open_files(
-        Path(path), *(None if part is None else Path(part) for part in (time, stoch))
-    )
-    core = files.core.parsed(read_core)
-    periods = files.time.parsed(lambda source: read_time(source, core))
-    randomness = files.stoch.parsed(lambda source: read_stoch(source, core, periods))
-    stages = grow(randomness, sample, seed)
-    notes = tuple(note for source in files for note in source.notes)
-    compiled = compiled_form(randomness.elements, stages, notes)
-    for note in notes:
-        _logger.warning("%s", note)
-    rule = CompiledRule(compiled, seconds=perf_counter() - started)
-    return Program(compiled.tree, rule, "min" if compiled.sign > 0 else "max")
+    return SmpsProblem(path, time, stoch).program(sample, seed, graph)
+
+
+class SmpsProblem:
+    """The three files, parsed. Nothing is enumerated until a program is asked for."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        time: str | os.PathLike[str] | None = None,
+        stoch: str | os.PathLike[str] | None = None,
+    ) -> None:
+        started = perf_counter()
+        self._files = files = open_files(
+            Path(path), *(None if part is None else Path(part) for part in (time, stoch))
+        )
+        core = files.core.parsed(read_core)
+        periods = files.time.parsed(lambda source: read_time(source, core))
+        self._randomness = files.stoch.parsed(lambda source: read_stoch(source, core, periods))
+        self._seconds = perf_counter() - started
+        self.is_integer = bool(core.integer or core.semicontinuous)
+
+    @property
+    def can_be_graph(self) -> bool:
+        """Whether the periods are independent."""
+        return dependence(self._randomness) is None
+
+    @property
+    def tree_nodes(self) -> float:
+        """The size of the whole tree, which may be infinite."""
+        return tree_nodes(self._randomness)
+
+    def program(self, sample: int | None = None, seed: int = 0, graph: bool = False) -> Program:
+        """As ``read_smps``."""
+        started, randomness = perf_counter(), self._randomness
+        if graph and (error := dependence(randomness)):
+            raise error
+        stages = grow(randomness, sample, seed, graph)
+        notes = tuple(note for source in self._files for note in source.notes)
+        compiled = compiled_form(randomness.elements, stages, notes)
+        for note in notes:
+            _logger.warning("%s", note)
+        shape = graph_of(compiled.tree) if graph else compiled.tree
+        rule = CompiledRule(compiled, seconds=self._seconds + perf_counter() - started)
+        return Program(shape, rule, "min" if compiled.sign > 0 else "max")
 
 
 def _whole_number(what: str, value: object, least: int) -> int:
