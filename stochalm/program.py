@@ -290,6 +290,7 @@ class Program(Displayed):
 
     @property
     def _full_rule(self) -> Callable[[Any, Node, Any], Any]:
+        require_linear_risk(self)
         return (
             self._rule
             if self._current().is_risk_neutral
@@ -331,6 +332,15 @@ def whole_form(program: Program) -> Compiled:
             "generate the tree without comm"
         )
     return problem_of(program).compiled
+
+
+def require_linear_risk(program: Program) -> None:
+    """Refuse to export a measure that has only its first tangents, which is another program."""
+    if problem_of(program).compiled.risk_tangents:
+        raise InputError(
+            "the entropic and the distributionally robust measure are not linear, so they cannot "
+            "be exported; use nested CVaR or the nested worst case, or leave the measure out"
+        )
 
 
 def _terms_of(risk: Any, constraints: Any) -> Terms | None:

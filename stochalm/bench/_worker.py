@@ -143,7 +143,7 @@ class _Worker:
         compiled, outcome = problem_of(program).compiled, solution_of(result).outcome
         if outcome.x is None or outcome.objective is None:
             return
-        if compiled.nonlinear or compiled.has_convex_rows:
+        if compiled.nonlinear or compiled.has_convex_rows or compiled.risk_tangents:
             self._run["notes"].append("The program is nonlinear, so it has no residuals here.")
             return
         found = residuals(compiled, outcome.x, outcome.y, outcome.objective)

@@ -18,11 +18,18 @@ from stochalm.methods._run import Run
 Solve = Callable[[Compiled, Run], Checked]
 
 
+def takes_risk(problem: Problem, method: SolutionMethod) -> bool:
+    """Whether the method is given the measure itself, and not the rows that stand for it."""
+    terms = problem.terms
+    return bool("risk" in method.accepts and terms and terms.measure and not terms.constraints)
+
+
 def checked(problem: Problem, method: SolutionMethod, run: Run, solve: Solve) -> Checked:
     """The method's answer. ``solve`` settles what its answer alone cannot show."""
     terms, compiled = problem.terms, problem.compiled
-    takes_risk = "risk" in method.accepts and terms and terms.measure and not terms.constraints
-    given = Problem(problem.plain, risk=terms.measure) if terms and takes_risk else problem
+    given = problem
+    if terms and takes_risk(problem, method):
+        given = Problem(problem.plain, risk=terms.measure)
     with running(type(method).__module__, noun="method"):
         claim = method.solve(given, run)
     if isinstance(claim, Checked):
@@ -57,6 +64,8 @@ def checked(problem: Problem, method: SolutionMethod, run: Run, solve: Solve) ->
 
     scaling, y = Scaling.of(compiled), None if y is None else y / row_weights(compiled)
     found, notes = audit(scaling, x, y), []
+    if compiled.risk_tangents:
+        found = replace(found, objective=compiled.risk_tangents.value(compiled, found.x))
     if claim.bound is not None and (compiled.is_integer or given is not problem):
         found = replace(found, y=None).with_claimed_bound(claim.bound, run.gap)
         notes.append(f"The bound cannot be rechecked, and is the word of {name}.")

@@ -12,7 +12,7 @@ from stochalm.algebra.form import Compiled, NonConvex, Underestimate, require_co
 from stochalm.errors import InputError
 from stochalm.methods._auto import Repeated
 from stochalm.methods._checkpoint import reserved
-from stochalm.methods._claims import checked
+from stochalm.methods._claims import checked, takes_risk
 from stochalm.methods._diagnosis import crossed_bounds
 from stochalm.methods._method import SolutionMethod
 from stochalm.methods._outcome import Checked
@@ -33,7 +33,8 @@ def solve(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
             require_same_program(compiled, run.ranks)
         if problem.terms:
             problem.terms.require_fit(method.name, features)
-        if compiled.has_convex_rows and "nonlinear" in features and problem.to_pyomo:
+        in_pyomo = "nonlinear" in features and problem.to_pyomo and not compiled.risk_tangents
+        if compiled.has_convex_rows and in_pyomo:
             # A general solver gets the functions themselves.
             compiled = replace(compiled, nonlinear=compiled.nonlinear or "a convex function")
             problem = Problem(compiled, to_pyomo=problem.to_pyomo)
@@ -103,7 +104,9 @@ def _despite_rounding(
 def _solve(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
     compiled = problem.compiled
     holders = run.holders(compiled)
-    if holders.allreduce_any(compiled.has_convex_rows) and not compiled.nonlinear:
+    has_curves = holders.allreduce_any(compiled.has_convex_rows) and not compiled.nonlinear
+    is_in_parts = "ranks" in method.accepts and run.ranks.size > 1
+    if has_curves or (compiled.risk_tangents and (is_in_parts or not takes_risk(problem, method))):
         from stochalm.methods._refinement import refine
 
         return refine(compiled, lambda one, inner: _solve(Problem(one), method, inner), run)[0]
@@ -115,7 +118,8 @@ def _solve(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
     if outcome.status == "failed" and method.fallback:
         other = method_named(method.fallback)
         if not (compiled.nonlinear or holders.allreduce_any(compiled.is_integer)):
-            outcome = outcome.falling_back(other.title, _on_ranks(problem, other, run))
+            again = _solve if compiled.risk_tangents else _on_ranks
+            outcome = outcome.falling_back(other.title, again(problem, other, run))
     return outcome.after(*choice)
 
 

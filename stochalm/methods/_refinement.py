@@ -1,7 +1,7 @@
 """Solve a program with curves: add tangents around each answer until it holds for the curves.
 
 Every round is a relaxation, so its bound is one for the true program. Its plan is checked with the
-true functions in place of the tangents.
+true functions in place of the tangents. A risk measure that is not linear is solved likewise.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ Solve = Callable[[Compiled, Run], Checked]
 
 _USUAL_ROUNDS, _MOST_ROUNDS = 5, 25
 _WIDENINGS = (10, 100, 1000)
+_UNBOUNDED_TANGENTS = "That is so of the tangents, which were tried far out, but not proven."
 
 
 def refine(compiled: Compiled, solve: Solve, run: Run) -> tuple[Checked, Compiled]:
@@ -34,18 +35,103 @@ def refine(compiled: Compiled, solve: Solve, run: Run) -> tuple[Checked, Compile
             "this program's tangents change as it is solved, so it cannot keep a checkpoint; "
             "leave that out"
         )
-    search = _Search(compiled, solve, run)
+    search = (_RiskSearch if compiled.risk_tangents else _Search)(compiled, solve, run)
     return search.search(), search.relaxation
 
 
-class _Search:
+class _Rounds:
+    """The best bound and the best plan of a run of relaxations."""
+
     def __init__(self, compiled: Compiled, solve: Solve, run: Run) -> None:
         self._compiled, self._solve, self._run = compiled, solve, run
-        self._use(Tangents.first(compiled))
+        self.relaxation = compiled
         self._rounds = self._iterations = 0
         self._bound = -math.inf
         self._plan: Audit | None = None
         self._notes: dict[str, None] = {}
+
+    def _round(self) -> Checked:
+        run, done = self._run, self._iterations
+        inner = replace(run, gap=run.gap / 2, has_tangents=True)
+        if callback := run.callback:
+
+            def counting_on(progress: Progress) -> Any:
+                return callback(replace(progress, iteration=done + progress.iteration))
+
+            inner.callback = counting_on
+        if run.max_iterations is not None:
+            inner.max_iterations = max(run.max_iterations - done, 1)
+        outcome = self._solve(self.relaxation, inner)
+        self._rounds += 1
+        self._iterations += outcome.iterations
+        if outcome.bound is not None:
+            self._bound = max(self._bound, outcome.bound)
+        if outcome.status == "optimal":  # a fallback of any round is reported
+            self._notes |= dict.fromkeys(outcome.notes)
+        return outcome
+
+    def _end(self, last: Checked, status: Status, *causes: str) -> Checked:
+        rounds = f"Solved in {self._rounds} round{'s' * (self._rounds > 1)} of tangents."
+        notes = self._notes | dict.fromkeys(last.notes)  # a round may have had rounds of its own
+        outcome = Checked(
+            status, last.method, last.solver, iterations=self._iterations, ranks=last.ranks,
+            notes=(*(note for note in notes if not note.startswith("Solved in ")), *causes),
+        )  # fmt: skip
+        if status == "infeasible":
+            return outcome
+        if self._plan is None:
+            return replace(outcome, bound=self._bound if math.isfinite(self._bound) else None)
+        return self._plan.with_bound(self._bound).into(outcome).after(rounds)
+
+
+class _RiskSearch(_Rounds):
+    """For a risk measure's tangents. Any plan of a relaxation is a plan, and has a true value."""
+
+    def search(self) -> Checked:
+        compiled, run, widenings = self._compiled, self._run, len(_WIDENINGS)
+        floor, finer = Scaling.of(compiled).objective_floor, compiled
+        while True:
+            current, tangents = finer, finer.risk_tangents
+            assert tangents is not None
+            self.relaxation = replace(current, risk_tangents=None)
+            last = self._round()
+            if last.status == "unbounded":
+                if not widenings:
+                    return self._end(last, "failed", _UNBOUNDED_TANGENTS)
+                finer, widenings = tangents.wider(current), widenings - 1
+                continue
+            if (x := last.x) is None:
+                return self._end(last, last.status)
+
+            y = (
+                None
+                if last.y is None
+                else _leading(last.y, current.row_starts, compiled.row_starts)
+            )
+            plan = Audit(x, y, tangents.value(compiled, x), None, floor, None, None)
+            if self._plan is None or plan.objective < self._plan.objective:
+                self._plan = plan
+            if last.status != "optimal":
+                return self._end(last, last.status)
+            finer, errors = tangents.around(current, x)
+            size = max(abs(plan.objective), floor)
+            gap = abs(plan.objective - self._bound) / size
+            # An unlikely node adds little to the gap, but its decision must be good too.
+            allowed = _NODE_GAP_ALLOWANCE * max(run.gap, TOLERANCE) * size
+            if gap <= run.gap and errors.max() <= allowed:
+                self._plan = plan
+                return self._end(last, "optimal")
+            if stop := run.allreduce_stop(self._iterations * last.is_iterative):
+                return self._end(last, "limit", stop)
+            if self._rounds >= _MOST_ROUNDS:
+                cause = f"With the true risk measure, the gap is {gap:.1e}, or more at some node."
+                return self._end(last, "failed", cause)
+
+
+class _Search(_Rounds):
+    def __init__(self, compiled: Compiled, solve: Solve, run: Run) -> None:
+        super().__init__(compiled, solve, run)
+        self._use(Tangents.first(compiled))
 
     def search(self) -> Checked:
         widenings = list(_WIDENINGS)
@@ -53,8 +139,7 @@ class _Search:
             last = self._round()
             if last.status == "unbounded":
                 if not widenings:
-                    cause = "That is so of the tangents, which were tried far out, but not proven."
-                    return self._end(last, "failed", cause)
+                    return self._end(last, "failed", _UNBOUNDED_TANGENTS)
                 times = widenings.pop(0)
                 self._use([own.wider(times, self._compiled) for own in self._tangents])
                 continue
@@ -89,38 +174,6 @@ class _Search:
 
     def _use(self, tangents: list[Tangents]) -> None:
         self._tangents, self.relaxation = tangents, linearised(self._compiled, tangents)
-
-    def _round(self) -> Checked:
-        run, done = self._run, self._iterations
-        inner = replace(run, gap=run.gap / 2, has_tangents=True)
-        if callback := run.callback:
-
-            def counting_on(progress: Progress) -> Any:
-                return callback(replace(progress, iteration=done + progress.iteration))
-
-            inner.callback = counting_on
-        if run.max_iterations is not None:
-            inner.max_iterations = max(run.max_iterations - done, 1)
-        outcome = self._solve(self.relaxation, inner)
-        self._rounds += 1
-        self._iterations += outcome.iterations
-        if outcome.bound is not None:
-            self._bound = max(self._bound, outcome.bound)
-        if outcome.status == "optimal":  # a fallback of any round is reported
-            self._notes |= dict.fromkeys(outcome.notes)
-        return outcome
-
-    def _end(self, last: Checked, status: Status, *causes: str) -> Checked:
-        rounds = f"Solved in {self._rounds} round{'s' * (self._rounds > 1)} of tangents."
-        outcome = Checked(
-            status, last.method, last.solver, iterations=self._iterations, ranks=last.ranks,
-            notes=(*(self._notes | dict.fromkeys(last.notes)), *causes),
-        )  # fmt: skip
-        if status == "infeasible":
-            return outcome
-        if self._plan is None:
-            return replace(outcome, bound=self._bound if math.isfinite(self._bound) else None)
-        return self._plan.with_bound(self._bound).into(outcome).after(rounds)
 
 
 class _Check:

@@ -14,7 +14,7 @@ from stochalm.base import Amount, ParameterError, Positive, Share, quoted
 from stochalm.risk._measures import Measure, NestedMeasure, WorstCase
 from stochalm.risk._reformulation import Expression, Reformulation
 
-_WHOLE_SIMPLEX = 2.0  # no two probability vectors are this far apart
+WIDEST_RADIUS = 2.0  # no two probability vectors are this far apart
 
 
 class NestedWorstCase(NestedMeasure):
@@ -43,8 +43,8 @@ class Entropic(NestedMeasure):
     risk_aversion: Positive
     """The ``g`` above, per unit of the total."""
 
-    def reformulate(self, program: Reformulation) -> Expression:
-        raise ParameterError("this measure is not linear; use a policy graph")
+    def reformulate(self, program: Reformulation) -> NoReturn:
+        _refuse_as_linear(self)
 
     def reweight(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         tilted = probabilities * np.exp(self._exponents(costs, probabilities)[1])
@@ -75,8 +75,8 @@ class DistributionallyRobust(NestedMeasure):
     radius: Amount
     """The Euclidean distance by which the vector of the children's probabilities may be wrong."""
 
-    def reformulate(self, program: Reformulation) -> Expression:
-        raise ParameterError("this measure is not linear; use a policy graph")
+    def reformulate(self, program: Reformulation) -> NoReturn:
+        _refuse_as_linear(self)
 
     def reweight(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         # Step along the centred costs to the edge of the ball. Whatever that makes negative is 0
@@ -89,11 +89,18 @@ class DistributionallyRobust(NestedMeasure):
                 return worst
             direction = (costs[kept] - costs[kept].max()) / spread
             direction -= direction.mean()
-            left = min(self.radius, _WHOLE_SIMPLEX) ** 2 - np.sum((worst - given) ** 2)
+            left = min(self.radius, WIDEST_RADIUS) ** 2 - np.sum((worst - given) ** 2)
             worst[kept] += direction * np.sqrt(max(left, 0) / (direction @ direction))
             if worst.min() >= 0:
                 return worst
             kept &= worst > 0
+
+
+def _refuse_as_linear(measure: Measure) -> NoReturn:
+    raise ParameterError(
+        f"{type(measure).__name__} has no linear form, so it cannot be part of another measure's; "
+        "use it alone, or in ByStage"
+    )
 
 
 def _for_one_stage(measure: Any) -> Any:

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from stochalm.algebra.form import Auxiliary, Draft, Linear
 from stochalm.base import ParameterError, quoted
@@ -181,26 +181,49 @@ def write_over_totals(form: Form, statement: Statement) -> None:
         draft.cost = cost
 
 
-def write_nested(form: Form, statement: Statement) -> None:
-    """Make it the root's value, where a node's is its term plus the measure of its children's."""
-    drafts, chance = form.possible(), form.tree.conditional_probability
-    as_root = {own: _add_variables(own, statement, _ROOT) for own in drafts if form.below(own)}
+class Written(NamedTuple):
+    """The variables that a nested measure added for a class: at its parents, and at itself."""
+
+    at_root: list[Linear]
+    at_leaf: list[Linear]
+
+
+def write_nested(form: Form, statements: Sequence[Statement], first: int) -> dict[int, Written]:
+    """Make it the root's value, where a node's is its term plus the measure of its children's.
+
+    Args:
+        statements: the measure of each stage that has children.
+        first: the first stage whose measure is not the mean. Earlier ones stay as they are.
+
+    Returns:
+        What was added for each class of children, by its index.
+    """
+    drafts = [draft for draft in form.possible() if draft.group.stage >= first]
+    as_root = {
+        own: _add_variables(own, statements[own.group.stage], _ROOT)
+        for own in drafts
+        if form.below(own)
+    }
     parts: dict[Draft, Linear] = {}  # whose mean over siblings is the rest of the parent's cost
+    written = {}
     for draft in reversed(drafts):
-        value = draft.term
+        value, stage = draft.term, draft.group.stage
         if draft in as_root:
-            _add_rows(draft, statement, {_ROOT: as_root[draft]})
-            value += _put_in(statement.cost, {_ROOT: as_root[draft]})
-        if draft.above is None:
+            _add_rows(draft, statements[stage], {_ROOT: as_root[draft]})
+            value += _put_in(statements[stage].cost, {_ROOT: as_root[draft]})
+        if draft.above is None or stage == first:
             draft.cost = value
             continue
         if children := {own: parts[own] for own in form.below(draft) if own in parts}:
-            value += form.mean("nested risk", children, chance)
+            value += form.mean("nested risk", children, form.tree.conditional_probability)
+        statement = statements[stage - 1]
         as_leaf = {_LEAF: _add_variables(draft, statement, _LEAF), _TOTAL: [value]}
         _add_rows(draft, statement, {_ROOT: as_root[draft.above], **as_leaf})
         parts[draft] = _put_in(statement.cost, as_leaf)
-        # The root's children put their part straight into the objective.
-        draft.cost = parts[draft] if draft.above is form.root else Linear()
+        written[draft] = Written(as_root[draft.above], as_leaf[_LEAF])
+        # The first children that are judged put their part straight into the objective.
+        draft.cost = parts[draft] if stage == first + 1 else Linear()
+    return {index: written[own] for index, own in enumerate(form.drafts) if own in written}
 
 
 def _add_variables(draft: Draft, statement: Statement, place: int) -> list[Linear]:

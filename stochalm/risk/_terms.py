@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from stochalm.algebra.form import Compiled
@@ -24,6 +24,7 @@ from stochalm.risk._nested import (
     require_stages,
 )
 from stochalm.risk._reformulation import Statement, statement_of, write_nested, write_over_totals
+from stochalm.risk._tangents import Curved, with_first_tangents, without_tangents
 from stochalm.risk._utility import Utility, utility_notes
 from stochalm.trees import require_whole
 
@@ -64,16 +65,12 @@ class Terms:
         return cls(risk, listed)
 
     @cached_property
-    def _statement(self) -> Statement | None:
-        with within("risk"):
-            statement = self.risk and statement_of(self.risk.reformulate)
-        return statement if statement and not statement.is_expectation else None
-
-    @property
     def measure(self) -> Measure | None:
         """The risk measure, unless it comes to the expectation."""
-        is_linear = not isinstance(self.risk, ByStage | Entropic | DistributionallyRobust)
-        return None if is_linear and not self._statement else self.risk
+        risk = self.risk
+        if isinstance(risk, NestedMeasure) and type(risk).at_stage is not NestedMeasure.at_stage:
+            return risk
+        return None if _statement(risk).is_expectation else risk
 
     def require_stages(self, last: int) -> None:
         """Refuse a measure for a stage that judges nothing, given the program's last stage."""
@@ -91,13 +88,27 @@ class Terms:
         if not (self.measure or self.constraints):
             return compiled
         if self.first_reporting:
-            require_whole(compiled.tree, "nested CVaR, or a constraint on a mean or a chance,")
-        form = Form(compiled, self.first_reporting)
-        if self._statement:
+            require_whole(compiled.tree, "a nested measure, or a constraint on a mean or a chance,")
+        if self.measure:
             with within("risk"):
                 _require_linear(compiled)
-            write = write_nested if isinstance(self.risk, NestedMeasure) else write_over_totals
-            write(form, self._statement)
+        if isinstance(self.measure, NestedMeasure):
+            return self._nested(compiled, self.measure)
+        form = Form(compiled, self.first_reporting)
+        if self.measure:
+            write_over_totals(form, _statement(self.measure))
+        return self._constrained(form, compiled)
+
+    def _nested(self, compiled: Compiled, measure: NestedMeasure) -> Compiled:
+        self.require_stages(last := compiled.tree.stages - 1)
+        measures = [measure.at_stage(stage) for stage in range(last)]
+        statements = [_statement(own) for own in measures]
+        first = next((at for at, own in enumerate(statements) if not own.is_expectation), last)
+        form = Form(compiled, 1 if self.constraints else first + 2)
+        written = write_nested(form, statements, first)
+        return with_first_tangents(self._constrained(form, compiled), measures, written)
+
+    def _constrained(self, form: Form, compiled: Compiled) -> Compiled:
         taken = {name for group in compiled.classes for name, _ in group.rows.components}
         given = {one.name for one in self.constraints}
         for number, constraint in enumerate(self.constraints):
@@ -124,7 +135,9 @@ class Terms:
         if result.has_solution and isinstance(self.risk, Utility):
             return utility_notes(self.risk, result)
         if result.has_solution:
-            return level_notes(self.measure) if self.measure else []
+            risk = self.measure
+            used = [*risk.measures.values(), risk.default] if isinstance(risk, ByStage) else [risk]
+            return list(dict.fromkeys(note for own in used if own for note in level_notes(own)))
         if result.status != "infeasible" or not self.constraints:
             return []
         capped = any(isinstance(one, Chance) and one.big_m for one in self.constraints)
@@ -132,6 +145,15 @@ class Terms:
             "The constraints on means and chances may be the cause, whichever row is missed most; "
             f"try looser ones{', or a larger big_m' * capped}."
         ]
+
+
+def _statement(measure: Measure | None) -> Statement:
+    if measure is None or (isinstance(measure, DistributionallyRobust) and not measure.radius):
+        return statement_of(lambda program: program.total)
+    with within("risk"):
+        if isinstance(measure, Curved):
+            return statement_of(partial(without_tangents, measure))
+        return statement_of(measure.reformulate)
 
 
 def terms_of(risk: Mapping[str, Any] | None, constraints: Sequence[Mapping[str, Any]]) -> Terms:

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -291,6 +291,19 @@ class NodeClass:
         return grown, Coefficients(np.ones(len(values)), source)
 
 
+class RiskTangents(Protocol):
+    """The rows that stand for a risk measure that is not linear, and make it a relaxation."""
+
+    def value(self, compiled: Compiled, x: np.ndarray) -> float:
+        """The true objective of a plan."""
+
+    def around(self, compiled: Compiled, x: np.ndarray) -> tuple[Compiled, np.ndarray]:
+        """The program with more rows near an answer, and each node's error without them."""
+
+    def wider(self, compiled: Compiled) -> Compiled:
+        """The program with more rows everywhere."""
+
+
 @dataclass(frozen=True, eq=False)
 class Compiled:
     """A program as classes of nodes, each after its parents' class."""
@@ -302,6 +315,7 @@ class Compiled:
     notes: tuple[str, ...] = ()
     # Of one rank's share: how many classes every rank has. It is 0 for a whole program.
     top: int = 0
+    risk_tangents: RiskTangents | None = None  # if so, methods/_refinement.py must add to them
 
     @cached_property
     def column_starts(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from stochalm.formats.smps.export._mps import mps_texts
 from stochalm.formats.smps.export._names import file_stem
 from stochalm.formats.smps.export._smps import smps_texts
 from stochalm.methods import final_relaxation
-from stochalm.program import Program, problem_of
+from stochalm.program import Program, problem_of, require_linear_risk
 from stochalm.trees import require_whole
 
 __all__ = ["write_mps", "write_smps"]
@@ -71,6 +71,7 @@ def _exportable(program: Program) -> Compiled:
         )
     require_whole(program.tree, "an export")
     compiled = problem_of(program).compiled
+    require_linear_risk(program)
     if nonlinear := compiled.nonlinear:
         raise InputError(
             f"{nonlinear} is beyond linear constraints and a quadratic objective, so it cannot be "
