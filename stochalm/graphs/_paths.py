@@ -170,7 +170,7 @@ def _nearest(graph: PolicyGraph, node: int, data: Columns, fixed: Columns) -> np
 
     spreads = {path: float(spread[targets].max()) for path, spread in graph.spreads.items()}
     if centres := telling(graph.centres, targets):
-        return targets[_closest(data, centres, spreads)]
+        return targets[closest(data, centres, spreads)]
     named = {graph.names[target]: target for target in targets}
     if ORIGIN in data and set(data[ORIGIN]) <= named.keys():
         return np.array([named[name] for name in data[ORIGIN]])
@@ -178,17 +178,17 @@ def _nearest(graph: PolicyGraph, node: int, data: Columns, fixed: Columns) -> np
     if len(set(zip(*(map(repr, values) for values in centres.values()), strict=True))) == len(
         named
     ):
-        return targets[_closest(data, centres, {})]
+        return targets[closest(data, centres, {})]
     rows = outcome[start[node] : start[node + 1]]
     if not (centres := telling(own.columns, rows)):
         raise InputError(
             f"the paths do not tell which node follows {quoted(graph.labels[node])}; give them the "
             'data in which its successors differ, or name each node in "policy_graph.node"'
         )
-    return own.owner[rows[_closest(data, centres, {})]]
+    return own.owner[rows[closest(data, centres, {})]]
 
 
-def _closest(data: Columns, centres: Columns, spreads: dict[Path, float]) -> np.ndarray:
+def closest(data: Columns, centres: Columns, spreads: dict[Path, float]) -> np.ndarray:
     """For each row of data, the nearest centre. Text that differs outweighs any numbers."""
     count, width = (len(next(iter(columns.values()))) for columns in (data, centres))
     found, step = [], max(1, _MOST_DISTANCES_AT_ONCE // width)

@@ -21,7 +21,7 @@ from stochalm.base import (
 from stochalm.errors import InputError
 from stochalm.findings import Chart
 from stochalm.formats.tables import TableOptions
-from stochalm.formats.trees import is_recipe, read_paths, read_recipe
+from stochalm.formats.trees import is_recipe, read_paths, read_tree
 from stochalm.models._from_file import Entry, FromEntry
 from stochalm.models._interface import Valuation
 from stochalm.policies import Fund, Policy, Simulation, paths_of, simulate
@@ -40,7 +40,7 @@ def _read_scenarios(entry: Entry) -> Any:
         return entry.given
     with entry.file(TableOptions) as (path, options):
         if is_recipe(path):
-            return read_recipe(path).generate()
+            return read_tree(path)
         return with_lower_case_keys(read_paths(path, options))
 
 

@@ -1,4 +1,4 @@
-"""Recipes: TOML files that say how to generate a tree. A recipe never runs code."""
+"""Recipes: TOML files that say how to generate a tree or a graph. They never run code."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, InstanceOf, PrivateAttr, model_validator
 
-from stochalm import trees
+from stochalm import graphs, trees
 from stochalm.base import (
+    STAGES,
     Count,
     Number,
     ParameterError,
@@ -31,6 +32,8 @@ from stochalm.formats.tables import TableOptions, TomlFile, options_go, read_tom
 from stochalm.formats.trees._market import market_of, table_options
 from stochalm.formats.trees._paths import read_paths
 from stochalm.formats.trees._table import read_tree_table
+from stochalm.graphs import PolicyGraph, lattice
+from stochalm.parallel import RankGroup
 from stochalm.trees import (
     Columns,
     Tree,
@@ -39,6 +42,7 @@ from stochalm.trees import (
     nested,
     part_of,
     path_name,
+    stage_times,
     standardizing_weights,
     tree_of_columns,
 )
@@ -60,6 +64,7 @@ _METHOD_OF_KEY = {
     "paths": "quantize",
     "weights": "quantize",
 }
+_NOT_FOR_GRAPHS = ("nodes", "reduce", "max_nodes")
 _FEWEST_PATHS, _PATHS_FOR_A_SCENARIO = 10_000, 20
 
 
@@ -141,6 +146,26 @@ def _values(tree: Tree, columns: Columns, name: str, column: Column) -> np.ndarr
     return values
 
 
+def _graph_with_columns(graph: PolicyGraph, added: Mapping[str, Column]) -> PolicyGraph:
+    own = graph.structure
+    stage = own.stage[own.owner]
+    first = np.searchsorted(stage, stage)
+    # A tree of all outcomes, in which those of a stage follow the first of the stage before.
+    parent = np.append(-1, first[first[1:] - 1])
+    columns = columns_of(
+        with_columns(tree_of_columns(parent, None, None, None, own.columns), added)
+    )
+    for name, column in added.items():
+        values = columns[column_path(name)]
+        if column.compound and not np.allclose(values, values[first], rtol=1e-12, atol=0):
+            raise ParameterError(
+                "a policy graph's data cannot depend on the path; remove this key to get the "
+                "growth over each period, and let the rule compound it from its parent",
+                ("columns", name, "compound"),
+            )
+    return graph.with_data(nested(columns))
+
+
 class Reduction(Parameters):
     """The table ``[reduce]``: the arguments of ``stochalm.trees.reduce_scenarios``."""
 
@@ -151,7 +176,7 @@ class Reduction(Parameters):
 
 
 class Recipe(Parameters):
-    """How to generate a tree. The arguments are the keys of a recipe file.
+    """How to generate a tree or a policy graph. The arguments are the keys of a recipe file.
 
     In Python, ``market`` is any ``Market``, ``method`` may be any ``Method``, and given ``paths``
     are a ``Tree``.
@@ -171,6 +196,10 @@ class Recipe(Parameters):
         weights: for ``"quantize"``, the data that counts in distances.
         reduce: how many ``scenarios`` to keep, and by what ``method``, ``order`` and ``weights``.
         columns: data to add to the market's, by name.
+        states: makes it a policy graph, with at most so many states at the end of each period.
+            One number serves for all periods, here and then also in ``branching``. Given
+            ``paths`` and their ``weights`` then need no method.
+        horizon: for a policy graph, the years until which the last of ``periods`` is repeated.
     """
 
     method: Literal["sample", "moments", "quantize"] | InstanceOf[trees.Method] = "moments"
@@ -187,8 +216,10 @@ class Recipe(Parameters):
     weights: dict[str, Any] | None = None
     reduce: Reduction | None = None
     columns: dict[str, Column] | None = None
+    states: Counts | None = None
+    horizon: Positive | None = None
 
-    _PUBLIC: ClassVar = ("generate", "moment_errors", "replace", "simulate")
+    _PUBLIC: ClassVar = ("generate", "is_graph", "moment_errors", "replace", "simulate")
     _file: TomlFile | None = PrivateAttr(None)
 
     @classmethod
@@ -198,29 +229,78 @@ class Recipe(Parameters):
         recipe._file = file
         return recipe
 
+    @property
+    def is_graph(self) -> bool:
+        """Whether ``generate`` gives a ``PolicyGraph``, as it does if ``states`` is set."""
+        return self.states is not None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_numbers(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping) or given.get("states") is None:
+            return given
+        lone = [key for key in ("states", "branching") if isinstance(given.get(key), int | float)]
+        return {**given, **{key: (given[key],) for key in lone}}
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.is_graph:
+            self._check_graph()
+        elif self.horizon is not None:
+            raise ParameterError(
+                'this key belongs to a policy graph; add "states", or remove it', ("horizon",)
+            )
         for key, method in _METHOD_OF_KEY.items():
-            if getattr(self, key) is not None and self.method != method:
+            is_free = self.is_graph and method == "quantize"
+            if getattr(self, key) is not None and self.method != method and not is_free:
                 raise ParameterError(
                     f'this key belongs to method = "{method}"; remove it, or use that method',
                     (key,),
                 )
-        if self.branching is None and self.nodes is None:
+        is_given = isinstance(self.paths, Tree)
+        if self.branching is None and self.nodes is None and not (self.is_graph and is_given):
             raise ParameterError("this key is required; add it", ("branching",))
         if self.branching is not None and self.nodes is not None:
             raise ParameterError('give either this or "branching", not both', ("nodes",))
-        if isinstance(self.paths, Tree):
-            for key in ("market", "periods"):
+        if is_given:
+            for key in ("market", "periods", "horizon"):
                 if getattr(self, key) is not None:
                     raise ParameterError("the given paths settle this; remove it", (key,))
         elif self.market is None:
             raise ParameterError("this table is required; add it", ("market",))
         check_columns(self.columns or {}, len(self._periods()))
+        if self.states is not None:
+            lattice.states_by_period(self.states, len(self._periods()))
         return self
 
+    def _check_graph(self) -> None:
+        for key in _NOT_FOR_GRAPHS:
+            if getattr(self, key) is not None:
+                raise ParameterError('this key belongs to a tree; remove it, or "states"', (key,))
+        if self.method == "quantize":
+            raise ParameterError(
+                "a policy graph is not quantised, which would lose variance; remove this key",
+                ("method",),
+            )
+        for key in () if isinstance(self.paths, Tree) else ("paths", "weights"):
+            if getattr(self, key) is not None:
+                raise ParameterError(
+                    "a policy graph is drawn from the market itself; remove this key, or name a "
+                    'file in "paths" in place of the market',
+                    (key,),
+                )
+
     def _periods(self) -> list[float]:
-        return checked_periods(self.branching or self.nodes or (), self.periods)
+        counts = self.branching or self.nodes or ()
+        if not self.is_graph:
+            return checked_periods(counts, self.periods)
+        if isinstance(self.paths, Tree):
+            given = np.diff(stage_times(self.paths)).tolist()
+            return given[: len(counts)] if len(counts) > 1 else given
+        periods = self.periods if self.horizon is None else _until(self.horizon, self.periods)
+        return checked_periods(
+            counts * len(periods) if periods and len(counts) == 1 else counts, periods
+        )
 
     @contextmanager
     def _located(self) -> Iterator[None]:
@@ -233,13 +313,16 @@ class Recipe(Parameters):
                 raise self._file.error(fault.cause, fault.key) from None
             raise self._file.error(str(fault)) from None
 
-    def generate(self, *, comm: Any = None) -> Tree:
-        """The tree. The same recipe always gives the same one.
+    def generate(self, *, comm: Any = None) -> Any:
+        """The ``Tree``, or the ``PolicyGraph`` if ``is_graph``. A recipe always gives the same one.
 
         With an mpi4py communicator each rank gets only its share, as in ``trees.generate``. To
-        quantise, to reduce, or to check added columns for arbitrage, every rank gets the whole.
+        quantise, to reduce, or to check added columns for arbitrage, every rank gets the whole,
+        as it does of a graph.
         """
         with self._located():
+            if self.is_graph:
+                return RankGroup(comm).broadcast(self._graph)
             sharing = None if self.reduce or (self.arbitrage_free and self.columns) else comm
             tree = self._quantized() if self.method == "quantize" else self._grown(sharing)
             if self.reduce is not None:
@@ -249,9 +332,17 @@ class Recipe(Parameters):
             return tree
 
     def replace(self, *, branching: Sequence[int] | None = None, seed: int | None = None) -> Recipe:
-        """This recipe with another branching or seed. A shorter one takes the first periods."""
+        """This recipe with another branching or seed. A shorter one takes the first periods.
+
+        For a policy graph, a branching of one number serves for all the periods.
+        """
         changes: dict[str, Any] = {} if seed is None else {"seed": seed}
-        if branching is not None:
+        if branching is not None and self.states is not None:
+            kept = slice(len(branching) if len(branching) > 1 else None)
+            changes |= {"branching": tuple(branching), "states": self.states[kept]}
+            if self.market and (self.periods or self.horizon or len(branching) == 1):
+                changes |= {"periods": self._periods()[kept], "horizon": None}
+        elif branching is not None:
             periods = self.periods and self.periods[: len(branching)]
             changes |= {"branching": tuple(branching), "nodes": None, "periods": periods}
             if isinstance(self.paths, int) and self.paths < math.prod(branching):
@@ -267,9 +358,31 @@ class Recipe(Parameters):
         with self._located():
             return with_columns(self._paths(paths, periods, seed, fitting=False), self.columns)
 
-    def moment_errors(self, tree: Tree) -> pd.DataFrame | None:
+    def moment_errors(self, tree: Tree | PolicyGraph) -> pd.DataFrame | None:
         """``stochalm.trees.moment_errors`` against this recipe's market; None if it has none."""
-        return None if self.market is None else trees.moment_errors(tree, self.market)
+        if self.market is None:
+            return None
+        if isinstance(tree, PolicyGraph):
+            return lattice.moment_errors(tree, self.market).groupby("stage").max()
+        return trees.moment_errors(tree, self.market)
+
+    def _graph(self) -> PolicyGraph:
+        shared: dict[str, Any] = {"states": self.states, "branching": self.branching}
+        shared |= {"method": tree_method(self), "seed": self.seed}
+        shared["arbitrage_free"] = self.arbitrage_free
+        if isinstance(self.paths, Tree):
+            paths = _first_stages(self.paths, len(self._periods()))
+            graph = graphs.from_paths(paths, weights=self.weights, **shared)
+        else:
+            assert self.market is not None
+            graph = graphs.generate(self.market, periods=self._periods(), **shared)
+        if self.columns:
+            graph = _graph_with_columns(graph, self.columns)
+            if self.arbitrage_free:
+                lattice.refuse_arbitrage(
+                    graph, "adding columns cannot draw again; give the states more children"
+                )
+        return graph
 
     def _paths(
         self, count: int, periods: Sequence[float] | None, seed: int | None, fitting: bool
@@ -329,6 +442,21 @@ class Recipe(Parameters):
         drawn = set(map(column_path, law.moments.columns))
         weights = standardizing_weights(paths, None)
         return nested({path: weights[path] for path in weights if path in drawn}) or None
+
+
+def _until(horizon: float, periods: Sequence[float] | None) -> list[float]:
+    """The periods, with the last repeated until the horizon."""
+    periods = list(periods or [1.0])
+    more = min((horizon - sum(periods)) / periods[-1], 1e18)
+    STAGES.check(1 + len(periods) + round(more), "the graph would have", "use longer periods")
+    if round(more) < 0 or abs(more - round(more)) > 0.02:
+        before = sum(periods) + max(math.floor(more), 0) * periods[-1]
+        raise ParameterError(
+            f"no period ends after {horizon:g} years; give {before:g} or "
+            f"{before + periods[-1]:g}, or change the periods",
+            ("horizon",),
+        )
+    return periods + periods[-1:] * round(more)
 
 
 def _first_stages(tree: Tree, periods: int) -> Tree:
@@ -410,9 +538,31 @@ def read_tree(
             of all the columns that are.
     """
     if is_recipe(path):
-        return read_recipe(path).generate()
+        recipe = read_recipe(path)
+        if recipe.is_graph:
+            raise InputError(
+                f'{path}: this recipe has "states", so it makes a policy graph and not a tree; '
+                "read it with stochalm.read_graph, or give the recipe of a tree"
+            )
+        return recipe.generate()
     options = TableOptions(decimal=decimal, encoding=encoding, sheet=sheet, percent=percent)
     return read_tree_table(path, options)
+
+
+def read_graph(path: str | os.PathLike[str]) -> PolicyGraph:
+    """The policy graph of a recipe that has the key ``states``. See docs/lattices.md."""
+    if not is_recipe(path):
+        raise InputError(
+            f"{path}: a policy graph is read from a recipe, which ends in .toml; for a table of "
+            f"paths, write one with the lines paths = {quoted(Path(path).name)} and states = 5"
+        )
+    recipe = read_recipe(path)
+    if not recipe.is_graph:
+        raise InputError(
+            f'{path}: this recipe has no "states", so it makes a tree; add a line such as '
+            "states = 5 at its top, or read it with stochalm.read_tree"
+        )
+    return recipe.generate()
 
 
 def is_recipe(path: str | os.PathLike[str]) -> bool:

@@ -221,9 +221,7 @@ class Grower:
                     _copy_overlap(chances, first, probability[here], kept)
             above = below
 
-        for note, stages in self.notes.items():
-            where = f"stage{'s' * (len(stages) > 1)} {', '.join(map(str, stages))}"
-            logger.warning("%s: %s", where, note)
+        self.log_notes()
         names = sorted(columns, key=lambda name: not name.startswith("return."))
         time = np.repeat(np.cumsum([0.0, *periods]), np.diff(starts))
         labels = None
@@ -235,6 +233,12 @@ class Grower:
             labels = array("q", np.concatenate(positions).tobytes())
         by_path = {column_path(name): columns[name] for name in names}
         return tree_of_columns(parent, probability, time, labels, by_path, part)
+
+    def log_notes(self) -> None:
+        """Warn once of each way in which the method did less than was asked."""
+        for note, stages in self.notes.items():
+            where = f"stage{'s' * (len(stages) > 1)} {', '.join(map(str, stages))}"
+            logger.warning("%s: %s", where, note)
 
     def _foresee(self, own: list[range], columns: int, part: TreePart | None) -> None:
         sizes = [len(nodes) for nodes in own]
@@ -253,8 +257,7 @@ class Grower:
         first, last = own[-1].start, own[-1].stop
         for stage in reversed(range(len(periods))):
             count, size = sizes[stage + 1] // sizes[stage], sizes[stage]
-            with _naming_stage(stage):
-                width = size if self.draws_whole_stages else self.block_width(periods[stage], count)
+            width = self.width(stage, size, periods[stage], count)
             first, last = (
                 first // count // width * width,
                 min(-(-last // (count * width)) * width, size),
@@ -285,6 +288,11 @@ class Grower:
             with _naming_stage(stage):
                 data, chances = self.block(stage, first // blocks.step, nodes, size, count, years)
             yield first * count, data, chances
+
+    def width(self, stage: int, size: int, years: float, count: int) -> int:
+        """How many of a stage's ``size`` nodes make a block."""
+        with _naming_stage(stage):
+            return size if self.draws_whole_stages else self.block_width(years, count)
 
     def block_width(self, years: float, count: int) -> int:
         shocks = max(self.market.distribution(self.at_root, years).shocks, 1)

@@ -1,3 +1,4 @@
+from ._clustering import cluster as cluster
 from ._product import extend_leaves as extend_leaves, extended_shape as extended_shape
 from ._product import mortality_tree as mortality_tree, tensor_product as tensor_product
 from ._quantize import quantize as quantize
