@@ -5,7 +5,7 @@ from .errors import InputError as InputError, NoSolutionError as NoSolutionError
 from .errors import RuleError as RuleError, StochalmError as StochalmError
 from .findings import Findings as Findings
 from .formats import read_result as read_result, read_smps as read_smps, read_tree as read_tree
-from .formats import read_sof as read_sof, write_tree as write_tree
+from .formats import read_graph as read_graph, read_sof as read_sof, write_tree as write_tree
 from .graphs import PolicyGraph as PolicyGraph
 from .program import Node as Node, Program as Program, Progress as Progress
 from .result import Result as Result

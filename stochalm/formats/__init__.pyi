@@ -5,4 +5,4 @@ from .smps import read_smps as read_smps
 from .smps.export import write_mps as write_mps, write_smps as write_smps
 from .sof import read_sof as read_sof
 from .trees import Recipe as Recipe, read_recipe as read_recipe, read_tree as read_tree
-from .trees import write_tree as write_tree
+from .trees import read_graph as read_graph, write_tree as write_tree
