@@ -101,11 +101,26 @@ def _outcomes(data: dict[Any, Any], place: str) -> Outcomes:
             f"{whose} have probabilities that sum to {chance.sum():.9g}; they must sum to 1, and "
             "a chance of stopping goes on the edges"
         )
+    if listed[0].get("probability") is None:
+        _refuse_misnamed(listed, whose)
     rows = [_values(one, f"outcome {at} of {place}") for at, one in enumerate(listed)]
     paths = dict.fromkeys(path for row in rows for path in row)
     shared = Outcomes(columns={path: [value] for path, value in _values(data, place).items()})
     columns = {path: [row.get(path) for row in rows] for path in paths}
     return _product(shared, Outcomes(chance, columns), place)
+
+
+def _refuse_misnamed(outcomes: Sequence[Mapping[Any, Any]], whose: str) -> None:
+    """Data may sum to 1 by accident, so the key's name must suggest a probability too."""
+    for key in outcomes[0]:
+        name, values = str(key).lower(), [one.get(key) for one in outcomes]
+        is_suspect = name.startswith("prob") or name in ("p", "chance", "weight")
+        is_uneven = is_suspect and all(map(is_number, values)) and len(set(values)) > 1
+        if is_uneven and abs(np.sum(values) - 1) < 1e-3:
+            raise InputError(
+                f"{whose} have no probability, but their {quoted(key)} looks like one; copy it to "
+                '"probability", or set that yourself'
+            )
 
 
 def _values(data: Mapping[Any, Any], place: str) -> dict[Path, Any]:
@@ -171,6 +186,8 @@ def layered(stages: Any, transitions: Any = None) -> nx.DiGraph:
     if not isinstance(stages, Sequence) or isinstance(stages, str) or not stages:
         raise InputError("the stages must be a list that starts with the root's data, such as [{}]")
     graph, before = nx.DiGraph(), list[Hashable]()
+    if not (transitions is None or isinstance(transitions, Sequence | np.ndarray)):
+        raise InputError("the transitions must be a list with a matrix for each later stage")
     if transitions is not None and len(transitions) != len(stages) - 1:
         raise InputError(
             f"there are {len(transitions)} transition matrices for {len(stages)} stages; give one "
