@@ -100,7 +100,7 @@ def model_and_roles(model: Any, roles: _Roles) -> tuple[TreeModel | None, RoleNa
         raise InputError('roles must be a dict, such as {"wealth": "assets"}')
     if isinstance(model, Study):
         roles = model.keys.report.given() | dict(roles or {})
-        model = model.model if model.keys.tree else None
+        model = model.model if model.has_program else None
     return None if model is None else as_tree_model(model), RoleNames(**roles or {})
 
 

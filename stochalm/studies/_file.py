@@ -35,7 +35,7 @@ RISK_KEYS = ("risk", "constraints")
 
 class _Keys(Parameters):
     model: str
-    tree: str = ""  # a study without one is for "stochalm run"
+    tree: str = ""
     parameters: dict[str, Any] = Field(default_factory=dict)
     risk: Any = None  # these two are checked by risk_terms
     constraints: Any = None
@@ -56,6 +56,7 @@ class StudyFile:
 
     def __init__(self, toml: TomlFile, overrides: Mapping[str, Any]) -> None:
         self.toml = toml
+        self.has_program = _has_program(toml.values)
         self._overridden = {_full_key(key, toml.values): new for key, new in overrides.items()}
         if "model" not in toml.values and "branching" in toml.values:
             raise toml.error("this is a tree recipe, not a study; name it as the tree of a study")
@@ -67,12 +68,12 @@ class StudyFile:
             self._further = {key: solve.pop(key) for key in further}
             self.keys = _Keys(**values)
             self.terms = risk_terms(values)
-            if self.terms and not self.keys.tree:
+            if self.terms and not self.has_program:
                 key = "risk" if self.terms.risk else "constraints"
                 raise ParameterError("this is for a study with a tree; remove it", (key,))
         # An override may be meant for the method that a command names, and so is checked later.
         is_open = any(self._is_overridden("solve", key) for key in further)
-        if self.keys.tree and not is_open and (further or self.keys.solve.method not in METHODS):
+        if self.has_program and not is_open and (further or self.keys.solve.method not in METHODS):
             self.solve_options()
 
     def solve_options(self, **given: Any) -> dict[str, Any]:
@@ -143,15 +144,21 @@ class StudyFile:
 
 def risk_overrides(overrides: Mapping[str, Any]) -> dict[str, Any] | None:
     """The risk tables that overrides alone give, or None if they set anything else."""
-    keyed = {_full_key(key, {"tree": ""}): value for key, value in overrides.items()}
+    keyed = {_full_key(key, {"tree": "any"}): value for key, value in overrides.items()}
     return _with_overrides({}, keyed) if all(key[0] in RISK_KEYS for key in keyed) else None
+
+
+def _has_program(values: Mapping[str, Any]) -> bool:
+    """A user's function may make its own tree or graph. Other studies are for "stochalm run"."""
+    return bool(values.get("tree")) or ("solve" in values and ".py:" in str(values.get("model")))
 
 
 def _full_key(dotted: str, values: Mapping[str, Any]) -> Key:
     parameters = values.get("parameters")
     parts = _parts(dotted, {**(parameters if isinstance(parameters, dict) else {}), **values})
     is_parameter = isinstance(parameters, dict) and parts[0] in parameters
-    if parts[0] in RISK_KEYS and (parts[0] in values or ("tree" in values and not is_parameter)):
+    takes_risk = _has_program(values) and not is_parameter
+    if parts[0] in RISK_KEYS and (parts[0] in values or takes_risk):
         is_numbered = parts[0] == "constraints" and len(parts) > 1 and parts[1].isdecimal()
         return (parts[0], int(parts[1]), *parts[2:]) if is_numbered else parts
     return parts if len(parts) > 1 and parts[0] in _TABLES else ("parameters", *parts)

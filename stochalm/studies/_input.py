@@ -12,13 +12,14 @@ from stochalm.base import ParameterError, counted
 from stochalm.errors import InputError
 from stochalm.formats import smps
 from stochalm.formats.results import numeric_columns
+from stochalm.graphs import PolicyGraph, lattice
 from stochalm.parallel import RankGroup
 from stochalm.result import KINDS, MOST_NODES_COLLECTED, Result, component_names, solution_of
 from stochalm.studies._file import risk_overrides, risk_terms, with_terms
 from stochalm.studies._input_files import is_smps
 from stochalm.studies._solve_options import checked_options
 from stochalm.studies._study import OwnTree, Study, read_study
-from stochalm.trees import part_of
+from stochalm.trees import Tree, part_of
 from stochalm.trees.check import arbitrage_warning
 
 if TYPE_CHECKING:
@@ -96,11 +97,11 @@ class Input:
         options = _checked_options(study, options)
         display.step("Preparing the tree")
         own = study.own_tree(self.tree, self.branching, self.seed, options, comm)
-        part = part_of(own.tree)
-        if (part or RankGroup(world).rank == 0) and (arbitrage := arbitrage_warning(own.tree)):
+        part = part_of(own.tree) if isinstance(own.tree, Tree) else None
+        if (part or RankGroup(world).rank == 0) and (arbitrage := _arbitrage_in(own.tree)):
             logging.getLogger(__name__).warning('%s; "stochalm tree" checks every node', arbitrage)
-        nodes = part.nodes if part else len(own.tree)
-        display.step(f"Building the program on {counted(nodes, 'node')}")
+        nodes = part.nodes if part else len(own.tree or ())
+        display.step("Building the program" + f" on {counted(nodes, 'node')}" * bool(nodes))
         return OpenedInput(self, study, own, study.program(own.tree), options, display, world)
 
 
@@ -154,6 +155,12 @@ class OpenedInput:
             ]
         whole = solution_of(result).collected()
         return self.study.summary(whole) if whole and RankGroup(self.world).rank == 0 else None, []
+
+
+def _arbitrage_in(tree: Tree | PolicyGraph | None) -> str | None:
+    if isinstance(tree, PolicyGraph):
+        return lattice.arbitrage_warning(tree)
+    return None if tree is None else arbitrage_warning(tree)
 
 
 def with_risk(read: Callable[[], Program], overrides: Mapping[str, Any]) -> Program:

@@ -31,10 +31,10 @@ if TYPE_CHECKING:
 
 
 class NamedModel(NamedTuple):
-    """A ``TreeModel`` if the study has a tree, and else a ``Valuation``."""
+    """A ``TreeModel`` if the study has a program, and else a ``Valuation``."""
 
     model: Any
-    respell: Callable[[Tree], Tree]  # gives a tree the keys that the model reads
+    respell: Callable[[Any], Any]  # gives a tree or graph the keys that the model reads
     defaults: Mapping[str, Any] | None  # of a user's model, whose tables may take any key
 
 
@@ -54,10 +54,10 @@ def model_of(study: StudyFile, read_program: _ReadProgram) -> NamedModel:
             cause = f"derive {name} from stochalm.models.TreeModel or stochalm.models.Valuation"
             raise ParameterError(cause, ("model",))
         function = UserFunction(found, module, name, study.keys.parameters, takes_tree=has_tree)
-    _check_keys(study, needs_tree=has_tree)
-    if has_tree:
+    if study.has_program:
         model = ProgramFunction(function=function, share_tree=bool(study.keys.solve.share_tree))
     else:
+        _check_keys(study, needs_tree=False)
         model = FindingsFunction(function=function, seed=function.seed)
     return NamedModel(model, lambda tree: tree, function.defaults)
 
@@ -127,4 +127,7 @@ def _further_tree(usual: TableOptions, entry: Entry) -> Tree:
     """The table or recipe that a parameter names."""
     with entry.file(TableOptions) as (path, own):
         source = tree_or_recipe(path, own if isinstance(entry.given, dict) else usual)
+        if not isinstance(source, Tree) and source.is_graph:
+            cause = "this recipe is of a policy graph; name a table, or a recipe of a tree"
+            raise entry.study.error(cause, entry.key)
     return with_lower_case_keys(source if isinstance(source, Tree) else source.generate())

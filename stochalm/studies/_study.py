@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING, Any
 from stochalm.base import ModelError, ParameterError, quoted, suggestion
 from stochalm.errors import InputError, RuleError
 from stochalm.formats.tables import IN_STUDY, TomlFile, options_go, read_toml
+from stochalm.graphs import PolicyGraph
 from stochalm.models import checked, has_summary
 from stochalm.parallel import RankGroup, ranks_of
-from stochalm.result import solution_of
+from stochalm.result import source_of
 from stochalm.studies._bundled import bundled_studies
 from stochalm.studies._file import OverrideError, StudyFile, with_terms
 from stochalm.studies._input_files import is_smps
@@ -42,9 +43,9 @@ _logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class OwnTree:
-    """What one rank holds of a study's tree."""
+    """What one rank holds of a study's tree, or the whole of its policy graph."""
 
-    tree: Tree
+    tree: Tree | PolicyGraph | None  # None if the model makes its own
     seed: int | None  # None if nothing was drawn
     notes: tuple[str, ...]
     recipe: Recipe | None = None
@@ -86,6 +87,7 @@ class Study:
 
     def __init__(self, _file: TomlFile, _overrides: Mapping[str, Any]) -> None:
         study = StudyFile(_file, _overrides)
+        self.has_program = study.has_program
         self._file, self.keys, self.locating = _file, study.keys, study.locating
         self.model, self._respell, defaults = model_of(study, _program_and_market)
         self._terms, self.solve_options = study.terms, study.solve_options
@@ -119,15 +121,21 @@ class Study:
         """The study file."""
         return self._file.path
 
-    def tree(self) -> Tree:
-        """Read the study's table, or build its recipe."""
-        return self.own_tree().tree
+    def tree(self) -> Tree | PolicyGraph:
+        """Read the study's table, or build the tree or policy graph of its recipe."""
+        if (tree := self.own_tree().tree) is not None:
+            return tree
+        program = self.program()
+        return program.graph or program.tree
 
-    def program(self, tree: Tree | nx.DiGraph | None = None) -> Program:
-        """The study's model on its own tree, or on another."""
-        self._require_tree()
-        tree = self.tree() if tree is None else as_tree(tree)
-        if not part_of(tree):
+    def program(self, tree: Tree | PolicyGraph | nx.DiGraph | None = None) -> Program:
+        """The study's model on its own tree or policy graph, or on another."""
+        self._require_program()
+        if not self.keys.tree:
+            program = self._program(None)
+            return program if tree is None else program.with_tree(tree)
+        tree = self.tree() if tree is None else tree
+        if isinstance(tree, PolicyGraph) or not part_of(tree := as_tree(tree)):
             return self._program(tree)
         if objection := model_objection(self.model, self.keys.solve.share_tree, self._terms):
             raise self._file.error(
@@ -143,7 +151,7 @@ class Study:
                 )
         return program
 
-    def _program(self, tree: Tree) -> Program:
+    def _program(self, tree: Tree | PolicyGraph | None) -> Program:
         with self._blaming_the_study():
             program = checked(self.model.program, self._respell(tree))
         with self.locating():
@@ -163,13 +171,17 @@ class Study:
 
     def refuse_tree(self) -> None:
         """Refuse to run a study that has a tree to solve."""
+        command = f"stochalm solve {shlex.quote(str(self.path))}"
         if self.keys.tree:
+            raise self._file.error(f"this study has a tree to solve; use {command}")
+        if self.has_program:
             raise self._file.error(
-                f"this study has a tree to solve; use stochalm solve {shlex.quote(str(self.path))}"
+                f"this table is for a function that returns a Program; remove it, or use {command}",
+                ("solve",),
             )
 
-    def _require_tree(self) -> None:
-        if not self.keys.tree:
+    def _require_program(self) -> None:
+        if not self.has_program:
             raise without_tree(self.path)
 
     @contextmanager
@@ -194,9 +206,9 @@ class Study:
         options = self.solve_options()
         own = self.own_tree(options=options, comm=comm)
         result = self.program(own.tree).solve(**options, comm=comm, callback=callback)
-        solution = solution_of(result)
-        solution.outcome = solution.outcome.after(*own.notes)
-        solution.seconds = {"tree": own.seconds, **result.seconds}
+        source = source_of(result)
+        source.outcome = source.outcome.after(*own.notes)
+        source.seconds = {"tree": own.seconds, **result.seconds}
         return result
 
     def __repr__(self) -> str:
@@ -222,10 +234,14 @@ class Study:
         comm: Any = None,
     ) -> OwnTree:
         """This rank's share where that is safe under these solve options, and else the whole."""
+        if self.has_program and not (self.keys.tree or path):
+            if branching:
+                raise self._file.error("this study names no recipe; leave --branching out")
+            return OwnTree(None, None, self._notes)
         started, source = time.perf_counter(), self.source(path, branching, seed)
         recipe = None if isinstance(source, Tree) else source
         notes: tuple[str, ...] = ()
-        if comm := RankGroup(comm).comm:
+        if (comm := RankGroup(comm).comm) and not (recipe and recipe.is_graph):
             objection = model_objection(self.model, self.keys.solve.share_tree, self._terms)
             if objection := tree_objection(recipe, options or {}, comm) or objection:
                 comm, notes = None, (f"Every rank holds the whole tree, since {objection}.",)
@@ -239,7 +255,7 @@ class Study:
         self, path: Path | None, branching: Sequence[int] | None, seed: int | None
     ) -> Tree | Recipe:
         """The study's table or recipe, or that at another path."""
-        self._require_tree()
+        self._require_program()
         if path is None:
             path = self._file.neighbour(self.keys.tree, ("tree",))
         with options_go(IN_STUDY):
@@ -266,15 +282,13 @@ def read_valuation(path: Path, overrides: dict[str, Any], seed: int | None) -> S
 def _program_and_market(file: TomlFile) -> tuple[Program, Market | None]:
     """The program of a study that another names, and the market of its recipe."""
     study = Study(file, {})
-    source = study.source(None, None, None)
-    if isinstance(source, Tree):
-        return study.program(source), None
-    return study.program(source.generate()), source.market
+    own = study.own_tree()
+    return study.program(own.tree), own.recipe.market if own.recipe else None
 
 
 def without_tree(path: Path) -> InputError:
     """The error of a command that needs a program, for a study that has none."""
     return InputError(
         f"{path}: this study has no tree, and so no program; use stochalm run "
-        f"{shlex.quote(str(path))}"
+        f"{shlex.quote(str(path))}, or add a line [solve] if your function returns a Program"
     )

@@ -11,12 +11,13 @@ from stochalm.models import TreeModel, Valuation, check_answer
 
 if TYPE_CHECKING:
     from stochalm.findings import Findings
+    from stochalm.graphs import PolicyGraph
     from stochalm.program import Program
     from stochalm.trees import Tree
 
 
 class UserFunction:
-    """A function ``name(tree, **parameters) -> Program``, or ``name(**parameters) -> Findings``."""
+    """``name(tree, **parameters) -> Program``, or ``name(**parameters) -> Program | Findings``."""
 
     def __init__(
         self,
@@ -33,7 +34,7 @@ class UserFunction:
         self.defaults = {key: one.default for key, one in self._arguments(takes_tree).items()}
         self.seed = {**self.defaults, **parameters}.get("seed")
 
-    def call(self, method: str, *tree: Tree) -> Any:
+    def call(self, method: str, *tree: Tree | PolicyGraph) -> Any:
         """What the function returns, in the place of this method of a model."""
         with running(self._module):
             answer = self._function(*tree, **self._parameters)
@@ -70,13 +71,13 @@ class UserFunction:
 
 
 class ProgramFunction(TreeModel):
-    """The model of a function that takes a tree. Only the study can say that a share will do."""
+    """The model of a function for a program. Only the study can say that a share will do."""
 
     function: UserFunction
     share_tree: bool
 
-    def program(self, tree: Tree) -> Program:
-        return self.function.call("program", tree)
+    def program(self, tree: Tree | PolicyGraph | None) -> Program:
+        return self.function.call("program", *([] if tree is None else [tree]))
 
     def needs_whole_tree(self) -> str | None:
         return None if self.share_tree else "the study does not set share_tree = true for its model"
