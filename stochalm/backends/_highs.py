@@ -1,10 +1,13 @@
 """HiGHS as a back end: simplex or active set, IPX, HiPO, and branch and bound."""
 
+import re
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import highspy
@@ -13,6 +16,7 @@ from scipy import sparse
 
 from stochalm.algebra.form import ExtensiveForm
 from stochalm.backends._backend import Answer, Backend, Change, Limits
+from stochalm.base import atomic_writer
 
 _TOLERANCE = 1e-9
 _MOST_ENTRIES_UNWATCHED = 2_000  # such a solve ends before anyone could want to interrupt it
@@ -31,6 +35,23 @@ class _QuietHighs(highspy.Highs):
         # The constructor calls this, and would print a banner before any option could be set.
         self.setOptionValue("output_flag", False)
         super().enableCallbacks()
+
+
+def quiet_highs() -> Any:
+    """A ``highspy.Highs`` that prints nothing."""
+    return _QuietHighs()
+
+
+def write_model(form: ExtensiveForm, columns: list[str], rows: list[str], path: Path) -> None:
+    """Write a linear program as an MPS file, or as an LP file if the path ends in ``.lp``."""
+    highs, suffix = _QuietHighs(), ".lp" if path.suffix.lower() == ".lp" else ".mps"
+    _load(highs, form)
+    for names, give in ((columns, highs.passColName), (rows, highs.passRowName)):
+        for position, name in enumerate(names):
+            give(position, re.sub(r"[^\w(),.]", "_", name.replace("[", "(").replace("]", ")")))
+    with TemporaryDirectory() as folder, atomic_writer(path) as file:
+        highs.writeModel(str(draft := Path(folder) / f"stage{suffix}"))
+        file.write(draft.read_bytes())
 
 
 class Highs(Backend):

@@ -27,3 +27,4 @@ from ._user_code import ModelError as ModelError, is_ours as is_ours, load_named
 from ._user_code import origin_of as origin_of, running as running
 from ._wording import counted as counted, quoted as quoted, suggestion as suggestion
 from ._wording import there_are as there_are
+from ._limits import CUT_NUMBERS as CUT_NUMBERS

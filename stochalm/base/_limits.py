@@ -56,6 +56,7 @@ NODES = Limit("NODES", 30_000_000, "nodes")
 STAGES = Limit("STAGES", 50_000, "stages")
 GRAPH_NODES = Limit("GRAPH_NODES", 100_000, "nodes")
 OUTCOMES = Limit("OUTCOMES", 10_000_000, "outcomes")  # of a policy graph
+CUT_NUMBERS = Limit("CUT_NUMBERS", 1_000_000_000, "numbers")  # on each thread of sddp
 SMPS_NUMBERS = Limit("SMPS_NUMBERS", 500_000_000, "numbers")
 PATHS = Limit("PATHS", 10_000_000, "paths")
 REPLICATIONS = Limit("REPLICATIONS", 10_000, "replications")

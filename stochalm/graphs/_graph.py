@@ -10,6 +10,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from stochalm.base import Displayed, View, counted, listed, quoted, suggestion
 from stochalm.errors import InputError
@@ -222,6 +224,15 @@ class PolicyGraph(Displayed):
         start = np.append(0, np.cumsum(np.bincount(own.source, counts, len(self))))
         chance = np.repeat(own.probability / own.survival[own.source], counts) * own.chance[outcome]
         return Successors(start.astype(np.int64), outcome, chance)
+
+    @cached_property
+    def junctions(self) -> tuple[list[int], list[int]]:
+        """A number before and one after each node, which are the same at both ends of an edge."""
+        size, own = len(self), self.structure
+        ends = size + own.source, own.target
+        joined = sparse.coo_array((np.ones(len(own.source)), ends), shape=(2 * size, 2 * size))
+        number = csgraph.connected_components(joined, directed=False)[1].tolist()
+        return number[:size], number[size:]
 
     @cached_property
     def names(self) -> list[str]:

@@ -17,5 +17,9 @@ from ._parts import Part as Part, Workload as Workload, classes_above as classes
 from ._parts import fingerprint as fingerprint, joined_classes as joined_classes
 from ._parts import same_fingerprint as same_fingerprint, with_nodes as with_nodes
 from ._reported import Reported as Reported
-from ._scaling import Scaling as Scaling
+from ._scaling import Scaling as Scaling, shared_units as shared_units
 from ._underestimate import Underestimate as Underestimate
+from ._squares import squares_as_curves as squares_as_curves
+from ._stages import ABSENT as ABSENT, GraphForm as GraphForm, Stage as Stage, State as State
+from ._stages import hand_on as hand_on, stages_of_tree as stages_of_tree
+from ._stages import state_label as state_label, states_of as states_of

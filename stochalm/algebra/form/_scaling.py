@@ -6,7 +6,7 @@ powers of two, so it adds no rounding either.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -96,6 +96,17 @@ class Scaling:
         """What each row of the extensive form is multiplied by."""
         pairs = zip(self.compiled.classes, self.row, strict=True)
         return np.concatenate([np.repeat(unit, own.size) for own, unit in pairs])
+
+
+def shared_units(
+    classes: Sequence[NodeClass], places: list[np.ndarray], count: int
+) -> tuple[np.ndarray, list[np.ndarray], float]:
+    """Such factors for classes whose columns and links are numbered, and share a unit by number."""
+    row_start = np.cumsum([0] + [group.height for group in classes])
+    integer = np.zeros(count + 1, dtype=bool)
+    sketch = _Sketch(tuple(map(_thinned, classes)), places, row_start, integer)
+    column, row, cost = sketch.factors()
+    return column, np.split(row, row_start[1:-1]), cost
 
 
 def _thinned(group: NodeClass) -> NodeClass:

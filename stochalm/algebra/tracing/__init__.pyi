@@ -6,3 +6,4 @@ from ._outside import Outside as Outside
 from ._rule import Rule as Rule, add_note as add_note, node_term as node_term
 from ._rule import pyomo_log_held as pyomo_log_held, real_node_term as real_node_term
 from ._trace import Trace as Trace
+from ._graph import Rows as Rows, RuleOnGraph as RuleOnGraph

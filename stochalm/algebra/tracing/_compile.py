@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from stochalm.algebra.tracing._trace import (
     Witnesses,
     traced,
 )
-from stochalm.base import quoted, require_memory
+from stochalm.base import counted, quoted, require_memory
 from stochalm.errors import InputError
 from stochalm.trees import Tree, part_of
 
@@ -53,15 +54,35 @@ def compile_rule(
     tree: Tree, rule: Rule, sign: float, traces: list[Trace], outside: Outside
 ) -> Compiled:
     """The compiled form. ``traces`` holds those of the root so far, and gains the new ones."""
-    try:
-        with pyomo_log_held(), outside.running_rule():
-            compiled = _Compiler(tree, rule, sign, traces, outside).run()
-    except BaseException:
-        traces.clear()  # the rule may have changed their blocks
-        raise
+    slow: Counter[str] = Counter()
+    compiled = compile_quietly(tree, rule, sign, traces, outside, slow)
+    compiled = replace(compiled, notes=(*compiled.notes, *slow_notes(slow, "node")))
     for note in compiled.notes:
         _logger.warning("%s", note)
     return compiled
+
+
+def compile_quietly(
+    tree: Tree, rule: Rule, sign: float, traces: list[Trace], outside: Outside, slow: Counter[str]
+) -> Compiled:
+    """The same, but the nodes that were built one by one are only counted, by the reason."""
+    try:
+        with pyomo_log_held(), outside.running_rule():
+            compiler = _Compiler(tree, rule, sign, traces, outside)
+            compiled = compiler.run()
+    except BaseException:
+        traces.clear()  # the rule may have changed their blocks
+        raise
+    slow.update(compiler.slow_nodes)
+    return compiled
+
+
+def slow_notes(slow: Counter[str], noun: str) -> list[str]:
+    """A note for each such reason."""
+    return [
+        f"Built {counted(count, noun)} one by one, which is slower: {reason}."
+        for reason, count in slow.items()
+    ]
 
 
 def node_weights(tree: Tree) -> np.ndarray:
@@ -84,7 +105,7 @@ class _Compiler:
         self._used: dict[int, tuple[Any, Marks]] = {}  # outside entries in the nodes' algebra
         self._untraceable: dict[tuple[int, bool], str] = {}
         self._foreseen: set[tuple[int, bool]] = set()
-        self._slow_nodes: Counter[str] = Counter()
+        self.slow_nodes: Counter[str] = Counter()
 
     def run(self) -> Compiled:
         tree, weight = self._tree, node_weights(self._tree)
@@ -114,10 +135,7 @@ class _Compiler:
                 ]
                 classes.append(node_class(tree, weight, self._sign, layout, stamps, parents))
         self._require_no_changes()
-        notes = tuple(rules_notes)[:_MOST_NOTES_OF_RULE] + tuple(
-            f"Built {count:,} node{'s' * (count > 1)} one by one, which is slower: {reason}."
-            for reason, count in self._slow_nodes.items()
-        )
+        notes = tuple(rules_notes)[:_MOST_NOTES_OF_RULE]
         part = part_of(tree)
         top = sum(group.stage < part.stage for group in classes) if part else 0
         return Compiled(tree, tuple(classes), self._sign, nonlinear, notes, top)
@@ -185,7 +203,7 @@ class _Compiler:
                     self._foresee(each * count, f"building {count:,} nodes one by one ({reason})")
                 yield members, stamp
             if reason and len(nodes):
-                self._slow_nodes[reason] += len(nodes)
+                self.slow_nodes[reason] += len(nodes)
 
     def _below_real(self, nodes: slice, is_leaf: bool) -> int:
         """How many such nodes have parents that were built alone."""

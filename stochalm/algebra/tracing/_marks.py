@@ -99,6 +99,12 @@ def attributes(block: Any) -> Marks:
     return _contents(_parts(block)[1])
 
 
+def plain_attributes(block: Any) -> dict[str, Any]:
+    """What the rule has kept on this block itself besides components, by name."""
+    known = _PYOMOS_OWN | block.component_map().keys()
+    return {name: value for name, value in vars(block).items() if name not in known}
+
+
 def _parts(block: Any) -> tuple[list[Any], list[Any]]:
     """The components of a block and of those within it, and their other attributes."""
     components, others, blocks = [], [], [block]

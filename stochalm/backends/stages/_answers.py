@@ -1,0 +1,41 @@
+"""What the solvers of stage problems answer."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochalm.errors import StochalmError
+
+UNSOLVED, SOLVED, INFEASIBLE, UNBOUNDED = range(4)
+
+
+class Unsolvable(StochalmError):
+    """No answer to a stage problem could be certified."""
+
+
+class Answers(NamedTuple):
+    """A row for each problem, in scaled units.
+
+    If it is ``SOLVED``, its optimum is at least ``level + slope . s`` at every incoming state s,
+    and equals that at the state given. If it is ``INFEASIBLE``, then so it is wherever that is
+    above 0. If it is ``UNBOUNDED``, the decision is the best within a box.
+    """
+
+    status: np.ndarray
+    level: np.ndarray
+    slope: np.ndarray
+    term: np.ndarray  # the decision's cost, without the future
+    state: np.ndarray  # the outgoing one
+    x: np.ndarray  # these two have no columns unless they were asked for
+    y: np.ndarray  # for the rows, and then for the curves
+
+    @classmethod
+    def blank(cls, count: int, states: int, columns: int = 0, rows: int = 0) -> Answers:
+        """Room for so many."""
+        status = np.full(count, UNSOLVED, dtype=np.int64)
+        return cls(
+            status, np.zeros(count), np.zeros((count, states)), np.zeros(count),
+            np.zeros((count, states)), np.zeros((count, columns)), np.zeros((count, rows)),
+        )  # fmt: skip
