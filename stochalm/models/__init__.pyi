@@ -10,7 +10,7 @@ from ._path_study import drawn_paths as drawn_paths, fan_chart as fan_chart
 from ._path_study import percent_label as percent_label, simulated_rivals as simulated_rivals
 from ._path_study import split_notes as split_notes
 from ._prepared import PreparedProgram as PreparedProgram, in_years as in_years
-from ._prepared import with_years as with_years, years_at as years_at
+from ._prepared import with_outline as with_outline, with_years as with_years, years_at as years_at
 from ._tables import allocation_now as allocation_now, entries_of as entries_of
 from ._tables import expected_by_quintile as expected_by_quintile
 from ._tables import expected_by_stage as expected_by_stage, expected_columns as expected_columns

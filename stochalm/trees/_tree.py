@@ -354,6 +354,11 @@ def with_times_reviewed(tree: Tree) -> Tree:
 
 def as_tree(tree: Tree | nx.DiGraph) -> Tree:
     """The tree itself, or that of a graph: all that takes a tree takes either."""
+    if hasattr(tree, "unroll"):  # a PolicyGraph, whose folder lies above this one
+        raise InputError(
+            "this needs a scenario tree, and cannot take a policy graph; give a recipe for a tree, "
+            "or in Python graph.unroll()"
+        )
     return tree if isinstance(tree, Tree) else Tree.from_networkx(tree)
 
 

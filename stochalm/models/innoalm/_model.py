@@ -38,6 +38,7 @@ from stochalm.models import (
     limit_prices,
     percentages,
     scalar,
+    with_outline,
     with_years,
     years_at,
     years_of,
@@ -56,6 +57,8 @@ from stochalm.trees import (
 if TYPE_CHECKING:
     import networkx as nx
 
+    from stochalm.graphs import PolicyGraph
+
 # Of the initial wealth. Many nodes sit exactly on their target, give or take a solver's tolerance.
 _SMALLEST_SHORTFALL = 1e-5
 
@@ -63,8 +66,8 @@ _SMALLEST_SHORTFALL = 1e-5
 class InnoALM(TreeModel):
     """Maximise discounted final wealth, less convex costs of missing a growing wealth target.
 
-    The tree holds ``return.<asset>`` and ``time``. Rates are fractions a year, and the defaults
-    are those of the published study.
+    The tree or policy graph holds ``return.<asset>`` and ``time``. Rates are fractions a year, and
+    the defaults are those of the published study.
 
     Args:
         initial_cash: the root's cash flow.
@@ -131,14 +134,14 @@ class InnoALM(TreeModel):
     def _initial_wealth(self) -> float:
         return self.initial_cash + sum(self.initial_holdings.values())
 
-    def program(self, tree: Tree | nx.DiGraph) -> Program:
-        """The model on a tree."""
-        tree = in_years(tree)
-        assets = assets_of(tree)
-        self._check_against(assets, periods=tree.stages - 1)
+    def program(self, tree: Tree | PolicyGraph | nx.DiGraph) -> Program:
+        """The model on a tree, or on a policy graph without a cycle."""
+        tree, outline = with_outline(tree)
+        assets = assets_of(in_years(outline))
+        self._check_against(assets, periods=outline.stages - 1)
         initial_wealth = self._initial_wealth
         if self.plan:
-            tree = _with_plan(tree, self.plan, initial_wealth)
+            tree = tree.with_data({"plan": _plan_data(outline, self.plan, initial_wealth)})
         squared = ShortfallCost(quadratic=1.0, breakpoints=self.breakpoints)
 
         def rebalance(m: Any, node: Node, before: dict[str, Any], cash: float) -> None:
@@ -274,7 +277,7 @@ class InnoALM(TreeModel):
         The assets' gross returns are scaled, stage by stage, to have the mean ``(1 + mean) **
         years``, and the model is solved for each mean.
         """
-        program = self.program(tree)
+        program = self.program(in_years(tree))
         given: dict[str, Any] = {"assets": assets, "means": means}
         tree, means = program.tree, _Arguments(**given).means
         check_assets("assets", dict.fromkeys(assets), tree["return"], complete=False)
@@ -308,8 +311,8 @@ class InnoALM(TreeModel):
         return target, reserve
 
 
-def _with_plan(tree: Tree, plan: PensionPlan, wealth: float) -> Tree:
-    """The tree with ``plan.liability``, the PBO, and ``plan.cash_flow``.
+def _plan_data(tree: Tree, plan: PensionPlan, wealth: float) -> dict[str, np.ndarray]:
+    """Each node's ``liability``, which is the PBO, and its ``cash_flow``.
 
     A stage settles in advance what falls due from its own time until just before the next, at
     the plan's discount rate. So the PBO covers just what the wealth before trading has yet to pay.
@@ -326,8 +329,7 @@ def _with_plan(tree: Tree, plan: PensionPlan, wealth: float) -> Tree:
             ("plan",),
         )
     flows[-1] = 0  # the horizon does not trade, and its PBO holds all that is left
-    data = {"cash_flow": flows[tree.stage], "liability": plan.expected_pbo(times)[tree.stage]}
-    return tree.with_data({"plan": data})
+    return {"cash_flow": flows[tree.stage], "liability": plan.expected_pbo(times)[tree.stage]}
 
 
 class _Arguments(Parameters):

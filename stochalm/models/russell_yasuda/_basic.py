@@ -29,6 +29,7 @@ from stochalm.models import (
     limit_prices,
     scalar,
     total_of,
+    with_outline,
     years_of,
 )
 from stochalm.models.russell_yasuda._checks import (
@@ -39,11 +40,13 @@ from stochalm.models.russell_yasuda._checks import (
 )
 from stochalm.program import Node, Program
 from stochalm.result import Result
-from stochalm.trees import Tree, as_tree, require_whole
+from stochalm.trees import Tree, require_whole
 
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
+
+    from stochalm.graphs import PolicyGraph
 
 _Segments = tuple[Amount, ...] | tuple[tuple[Amount, ...], ...]
 
@@ -91,14 +94,14 @@ class RussellYasuda(TreeModel):
             where = f"in period {stage}, " if self._periods_given() else ""
             raise ParameterError(where + fault.cause, (f"shortfall_{fault.key[0]}",)) from None
 
-    def program(self, tree: Tree | nx.DiGraph) -> Program:
-        """The model on a tree."""
-        tree = as_tree(tree)
-        assets = split_assets(tree)
-        check_policy_data(tree)
-        check_limits(self.limits, assets, stages=tree.stages - 1)
+    def program(self, tree: Tree | PolicyGraph | nx.DiGraph) -> Program:
+        """The model on a tree, or on a policy graph without a cycle."""
+        tree, outline = with_outline(tree)
+        assets = split_assets(outline)
+        check_policy_data(outline)
+        check_limits(self.limits, assets, stages=outline.stages - 1)
         for key, count in self._periods_given().items():
-            check_stage_count(count, tree, (key,))
+            check_stage_count(count, outline, (key,))
 
         def invest(m: Any, node: Node, held: dict[str, Any], cash: Any) -> None:
             m.wealth = pyo.Expression(expr=sum(held.values()) + cash)
