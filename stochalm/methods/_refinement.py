@@ -52,7 +52,7 @@ class _Rounds:
 
     def _round(self) -> Checked:
         run, done = self._run, self._iterations
-        inner = replace(run, gap=run.gap / 2, has_tangents=True)
+        inner = replace(run, gap=run.gap / 2, has_tangents=not self._compiled.risk_tangents)
         if callback := run.callback:
 
             def counting_on(progress: Progress) -> Any:
@@ -69,6 +69,14 @@ class _Rounds:
         if outcome.status == "optimal":  # a fallback of any round is reported
             self._notes |= dict.fromkeys(outcome.notes)
         return outcome
+
+    def _without_tangents(
+        self, x: np.ndarray, y: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        compiled, relaxation = self._compiled, self.relaxation
+        if y is not None:
+            y = _leading(y, relaxation.row_starts, compiled.row_starts)
+        return _leading(x, relaxation.column_starts, compiled.column_starts), y
 
     def _end(self, last: Checked, status: Status, *causes: str) -> Checked:
         rounds = f"Solved in {self._rounds} round{'s' * (self._rounds > 1)} of tangents."
@@ -89,31 +97,27 @@ class _RiskSearch(_Rounds):
 
     def search(self) -> Checked:
         compiled, run, widenings = self._compiled, self._run, len(_WIDENINGS)
-        floor, finer = Scaling.of(compiled).objective_floor, compiled
+        tangents = compiled.risk_tangents
+        assert tangents is not None
+        floor = Scaling.of(tangents.relaxation(compiled)).objective_floor
         while True:
-            current, tangents = finer, finer.risk_tangents
-            assert tangents is not None
-            self.relaxation = replace(current, risk_tangents=None)
+            self.relaxation = tangents.relaxation(compiled)
             last = self._round()
             if last.status == "unbounded":
                 if not widenings:
                     return self._end(last, "failed", _UNBOUNDED_TANGENTS)
-                finer, widenings = tangents.wider(current), widenings - 1
+                tangents, widenings = tangents.wider(), widenings - 1
                 continue
-            if (x := last.x) is None:
+            if last.x is None:
                 return self._end(last, last.status)
 
-            y = (
-                None
-                if last.y is None
-                else _leading(last.y, current.row_starts, compiled.row_starts)
-            )
+            x, y = self._without_tangents(last.x, last.y)
             plan = Audit(x, y, tangents.value(compiled, x), None, floor, None, None)
             if self._plan is None or plan.objective < self._plan.objective:
                 self._plan = plan
             if last.status != "optimal":
                 return self._end(last, last.status)
-            finer, errors = tangents.around(current, x)
+            tangents, errors = tangents.around(compiled, x)
             size = max(abs(plan.objective), floor)
             gap = abs(plan.objective - self._bound) / size
             # An unlikely node adds little to the gap, but its decision must be good too.
@@ -146,10 +150,8 @@ class _Search(_Rounds):
             if last.x is None:
                 return self._end(last, last.status)
 
-            compiled, relaxation, y = self._compiled, self.relaxation, last.y
-            x = _leading(last.x, relaxation.column_starts, compiled.column_starts)
+            compiled, (x, y) = self._compiled, self._without_tangents(last.x, last.y)
             if y is not None:
-                y = _leading(y, relaxation.row_starts, compiled.row_starts)
                 for own in self._tangents:
                     compiled.row_block(y, own.index)[own.rows] *= own.row_factors[1, :, None]
             negligible = min(self._run.gap, TOLERANCE) / 100

@@ -8,12 +8,17 @@ Let Z be the values of a node's children, p their probabilities, and w = Z - t. 
     robust:    penalty(L) = s p_i (L - 1)^2 / radius^2
 
 The best L is the *ratio* of a child's risk-adjusted probability to its own. Each ratio that is
-tried gives one linear row at that child. Any set of them gives a relaxation, which is exact at Z
-if it has those of ``reweight``.
+tried gives a tangent to u. Any set of them gives a relaxation, which is exact at Z if it has those
+of ``reweight``.
+
+A row for each tangent would stall the tree method, since they are nearly parallel. So (w, u) is
+written as a mixture of the corners where they cross, with shares that sum to 1, or to s, and a step
+outward along the first or the last. That takes three rows, however many tangents there are.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -30,7 +35,7 @@ Curved = Entropic | DistributionallyRobust
 _FIRST_SHIFTS = (-1.5, -0.5, 0.5, 1.5)  # of ratios from 1, in units of a usual one
 _SPREAD = (1 / 5, 3 / 5)  # of new ratios, on the way from the best one to each known neighbour
 _WIDENING = 10
-# Rows whose ratios are nearer than this, relatively or outright, add nothing but rounding.
+# Tangents whose ratios are nearer than this, relatively or outright, add nothing but rounding.
 _RELATIVELY_NEAR, _NEAR = 1e-5, 1e-7
 
 
@@ -47,53 +52,79 @@ def without_tangents(measure: Curved, program: Reformulation) -> Expression:
 
 @dataclass(frozen=True)
 class _Children:
-    """A class whose parents judge it by such a measure. ``ratios`` has a column for each node."""
+    """A class whose parents judge it by such a measure. Arrays run over (tangent and) node."""
 
     index: int
     measure: Curved
     written: Written
     chance: np.ndarray
     ratios: np.ndarray
+    anchor: np.ndarray  # a ratio above 0 near the best; corners are measured from its point
 
-    def first_ratios(self, siblings: np.ndarray) -> list[np.ndarray]:
-        usual = np.full(len(siblings), 0.5)
-        if isinstance(self.measure, DistributionallyRobust):
-            usual = min(self.measure.radius, WIDEST_RADIUS) / np.sqrt(siblings) / self.chance
-        return [1 + shift * usual for shift in _FIRST_SHIFTS]
-
-    def ratios_around(self, best: np.ndarray) -> list[np.ndarray]:
+    def around(self, best: np.ndarray) -> _Children:
         known = self.ratios
         below = np.where(known < best - _nearness(best), best - known, np.inf).min(axis=0)
         above = np.where(known > best + _nearness(best), known - best, np.inf).min(axis=0)
-        nearest = np.minimum(below, above)
+        nearest = np.nan_to_num(np.minimum(below, above), posinf=0.0)
         below, above = (np.where(np.isinf(way), nearest, way) for way in (below, above))
-        return [best, *(best + share * way for share in _SPREAD for way in (-below, above))]
+        added = [best, *(best + share * way for share in _SPREAD for way in (-below, above))]
+        ratios = self.with_ratios(added).ratios
+        distance = np.where(ratios > 0, np.abs(ratios - best), np.inf)
+        anchor = np.take_along_axis(ratios, distance.argmin(axis=0)[None], 0)[0]
+        return replace(self, ratios=ratios, anchor=anchor)
 
-    def wider_ratios(self) -> list[np.ndarray]:
+    def wider(self) -> _Children:
         known = np.sort(self.ratios, axis=0)
-        return [*(1 + _WIDENING * (known[[0, -1]] - 1)), *(known[1:] + known[:-1]) / 2]
+        outer = 1 + _WIDENING * (known[[0, -1]] - 1)
+        return self.with_ratios([*outer, *(known[1:] + known[:-1]) / 2])
 
-    def with_rows(self, draft: Draft, wanted: list[np.ndarray]) -> _Children:
-        """Add a row for each. All nodes need as many, so one that is known gives way to another."""
+    def with_ratios(self, added: list[np.ndarray]) -> _Children:
+        """All nodes need as many, so one that is known gives way to another."""
         ratios = self.ratios
-        for ratio in np.maximum(wanted, 0):
+        for ratio in np.array(added):
             ratio[ratio < _NEAR] = 0
-            ratio[np.abs(ratio - 1) < _NEAR] = 1
             if len(ratios) > 1:
                 is_known = np.abs(ratios - ratio).min(axis=0) <= _nearness(ratio)
                 ratio[is_known] = _in_widest_gap(ratios[:, is_known])
-            draft.row(Auxiliary("risk tangent"), self._above_tangent(ratio), 0.0, key=len(ratios))
             ratios = np.vstack([ratios, ratio])
         return replace(self, ratios=ratios)
 
-    def _above_tangent(self, ratio: np.ndarray) -> Linear:
-        (excess, cost), shift = self.written.at_leaf, ratio - 1
+    def write(self, draft: Draft) -> None:
+        ratios, anchor = np.sort(np.vstack([self.ratios, self.anchor]), axis=0), self.anchor
+        corners, start = self._crossing(ratios[:-1], ratios[1:]), self._crossing(anchor, anchor)
+        heights = ratios[1:] * corners - self._penalty(ratios[1:])
+        height = anchor * start - self._penalty(anchor)
+        (_, *price), (excess, cost) = self.written
+        whole = price[0] if price else Linear({}, 1.0)
+        bounds = [(0.0, math.inf)] * (2 + len(corners))
+        left, right, *shares = draft.variables(Auxiliary("share of corner"), bounds)
+
+        def mixed(values: np.ndarray, at_anchor: np.ndarray) -> Linear:
+            parts = (share * own for share, own in zip(shares, values - at_anchor, strict=True))
+            return Linear.sum([whole * at_anchor, *parts])
+
+        rise = right * ratios[-1] - left * ratios[0]
+        draft.row(Auxiliary("shares of corners"), Linear.sum(shares) - whole, 0.0, 0.0)
+        draft.row(
+            Auxiliary("tangents' excess"), mixed(corners, start) + right - left - excess, 0.0, 0.0
+        )
+        draft.row(Auxiliary("tangents' cost"), cost - mixed(heights, height) - rise, 0.0)
+
+    def _penalty(self, ratio: np.ndarray) -> np.ndarray:
+        """For the robust measure, this and the crossings are per unit of s."""
+        shift = ratio - 1
         if isinstance(self.measure, Entropic):
-            penalty = Linear({}, (xlog1py(ratio, shift) - shift) / self.measure.risk_aversion)
-        else:
-            radius = min(self.measure.radius, WIDEST_RADIUS)
-            penalty = self.written.at_root[1] * (self.chance * (shift / radius) ** 2)
-        return cost - excess * ratio + penalty
+            return np.asarray((xlog1py(ratio, shift) - shift) / self.measure.risk_aversion)
+        return self.chance * (shift / min(self.measure.radius, WIDEST_RADIUS)) ** 2
+
+    def _crossing(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The w at which the tangents of two ratios cross, or at which one touches."""
+        if isinstance(self.measure, Entropic):
+            with np.errstate(all="ignore"):
+                share = (high - low) / low
+                rest = np.nan_to_num(np.log1p(share) / share, nan=0.0) + (share == 0) - 1
+            return np.asarray((np.log(high) + rest) / self.measure.risk_aversion)
+        return self.chance * (low + high - 2) / min(self.measure.radius, WIDEST_RADIUS) ** 2
 
 
 def _nearness(ratio: np.ndarray) -> np.ndarray:
@@ -124,8 +155,8 @@ class Tangents:
             values[parent] += measure.value(*own) if measure else np.dot(*own)
         return float(values[0])
 
-    def around(self, compiled: Compiled, x: np.ndarray) -> tuple[Compiled, np.ndarray]:
-        """The program with more tangents near an answer, and where the old ones fell short."""
+    def around(self, compiled: Compiled, x: np.ndarray) -> tuple[Tangents, np.ndarray]:
+        """More tangents near an answer, and where the old ones fell short."""
         tree = compiled.tree
         excess, cost, price, best, shortfall = np.zeros((5, len(tree)))
         for own in self.classes:
@@ -142,22 +173,20 @@ class Tangents:
                 best[children] = measure.reweight(excess[children], chance) / chance
                 held = price[parent] + chance @ cost[children]
                 shortfall[parent] = measure.value(excess[children], chance) - held
-        wanted = [
-            own.ratios_around(best[compiled.classes[own.index].nodes]) for own in self.classes
-        ]
-        return self.added_to(compiled, wanted), shortfall
+        classes = (own.around(best[compiled.classes[own.index].nodes]) for own in self.classes)
+        return replace(self, classes=tuple(classes)), shortfall
 
-    def wider(self, compiled: Compiled) -> Compiled:
-        """The program with more tangents between all that it has, and further out."""
-        return self.added_to(compiled, [own.wider_ratios() for own in self.classes])
+    def wider(self) -> Tangents:
+        """More tangents between all that there are, and further out."""
+        return replace(self, classes=tuple(own.wider() for own in self.classes))
 
-    def added_to(self, compiled: Compiled, wanted: list[list[np.ndarray]]) -> Compiled:
-        """The program with the tangents at these ratios, for each of ``classes``."""
+    def relaxation(self, compiled: Compiled) -> Compiled:
+        """The linear program with these tangents, which follow each class's columns and rows."""
         drafts = drafts_of(compiled)
-        pairs = zip(self.classes, wanted, strict=True)
-        classes = tuple(own.with_rows(drafts[own.index], ratios) for own, ratios in pairs)
-        finished = tuple(draft.finished() for draft in drafts)
-        return replace(compiled, classes=finished, risk_tangents=replace(self, classes=classes))
+        for own in self.classes:
+            own.write(drafts[own.index])
+        classes = tuple(draft.finished() for draft in drafts)
+        return replace(compiled, classes=classes, risk_tangents=None)
 
     def _families(
         self, compiled: Compiled
@@ -178,18 +207,18 @@ def with_first_tangents(
     compiled: Compiled, measures: list[NestedMeasure | None], written: Mapping[int, Written]
 ) -> Compiled:
     """Finish a program in which these classes, by index, were written as somebody's children."""
-    tree, classes, wanted = compiled.tree, [], []
+    tree, classes = compiled.tree, []
     children = np.bincount(tree.parent[1:], tree.path_probability[1:] > 0)
     for index, symbols in written.items():
         group = compiled.classes[index]
         if isinstance(measure := measures[group.stage - 1], Curved) and symbols.at_leaf:
-            chance, none = tree.conditional_probability[group.nodes], np.zeros((0, group.size))
-            classes.append(own := _Children(index, measure, symbols, chance, none))
-            wanted.append(
-                [np.ones(group.size), *own.first_ratios(children[tree.parent[group.nodes]])]
-            )
-    return (
-        Tangents(tuple(measures), tuple(classes)).added_to(compiled, wanted)
-        if classes
-        else compiled
-    )
+            chance, ones = tree.conditional_probability[group.nodes], np.ones(group.size)
+            usual = ones / 2
+            if isinstance(measure, DistributionallyRobust):
+                siblings = children[tree.parent[group.nodes]]
+                usual = min(measure.radius, WIDEST_RADIUS) / np.sqrt(siblings) / chance
+            mean = _Children(index, measure, symbols, chance, ones[None], ones)
+            classes.append(mean.with_ratios([1 + shift * usual for shift in _FIRST_SHIFTS]))
+    if not classes:
+        return compiled
+    return replace(compiled, risk_tangents=Tangents(tuple(measures), tuple(classes)))

@@ -292,16 +292,19 @@ class NodeClass:
 
 
 class RiskTangents(Protocol):
-    """The rows that stand for a risk measure that is not linear, and make it a relaxation."""
+    """What stands for a risk measure that is not linear. Each member takes the program of it."""
+
+    def relaxation(self, compiled: Compiled) -> Compiled:
+        """The program with the tangents, after each class's own columns and rows."""
 
     def value(self, compiled: Compiled, x: np.ndarray) -> float:
         """The true objective of a plan."""
 
-    def around(self, compiled: Compiled, x: np.ndarray) -> tuple[Compiled, np.ndarray]:
-        """The program with more rows near an answer, and each node's error without them."""
+    def around(self, compiled: Compiled, x: np.ndarray) -> tuple[RiskTangents, np.ndarray]:
+        """More tangents near an answer, and each node's error without them."""
 
-    def wider(self, compiled: Compiled) -> Compiled:
-        """The program with more rows everywhere."""
+    def wider(self) -> RiskTangents:
+        """More tangents everywhere."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,7 +318,7 @@ class Compiled:
     notes: tuple[str, ...] = ()
     # Of one rank's share: how many classes every rank has. It is 0 for a whole program.
     top: int = 0
-    risk_tangents: RiskTangents | None = None  # if so, methods/_refinement.py must add to them
+    risk_tangents: RiskTangents | None = None  # only with them is the objective complete
 
     @cached_property
     def column_starts(self) -> np.ndarray:
