@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stochalm import base, formats, report, studies, trees
+from stochalm import base, formats, graphs, report, studies, trees
 from stochalm.cli._options import Branching, Json, parsed_branching
 from stochalm.errors import InputError
 from stochalm.formats import tables
@@ -14,9 +14,11 @@ TREE_EXAMPLES = """\b
 Examples:
   stochalm tree recipe.toml --out tree.csv --plot tree.png
   stochalm tree recipe.toml --branching 10-5-5 --distance-to tree.csv --json
+  stochalm tree lattice.toml --branching 200
 
 Exit status: 0 whatever the checks find; 2 bad input.
 """
+_PATHS_DRAWN = 400
 
 
 def tree(
@@ -55,7 +57,7 @@ def tree(
         bool | None, typer.Option(help="Whether a return of 7 in a table means 7%.")
     ] = None,
 ) -> None:
-    """Build or read a tree, check it and describe it."""
+    """Build or read a tree or a lattice, check it and describe it."""
     from stochalm.cli._interrupt import interruptible
     from stochalm.cli._output import console, progress_display, speaks
 
@@ -72,22 +74,29 @@ def tree(
         with interruptible(display.close):
             display.step("Preparing the tree")
             built, recipe = _read(path, options, counts, seed)
-            distance = None
+            distance, is_graph = None, isinstance(built, graphs.PolicyGraph)
             if distance_to is not None:
                 display.step("Measuring the nested distance")
                 distance = _distance(built, distance_to, options)
-            display.step("Checking the tree")
-            errors = None if recipe is None else recipe.moment_errors(built)
-            record = report.tree_record(built, errors, distance)
+            display.step("Checking the graph" if is_graph else "Checking the tree")
+            if recipe is not None and is_graph:
+                record = report.graph_record(built, recipe)
+            else:
+                errors = None if recipe is None else recipe.moment_errors(built)
+                record = report.tree_record(built, errors, distance)
         if plot is not None:
             display.step(f"Drawing {plot}")
-            _draw(built, plot_columns or [], plot)
+            _draw(built.sample(_PATHS_DRAWN) if is_graph else built, plot_columns or [], plot)
         if out is not None:
             display.step(f"Writing {out}")
-            formats.write_tree(built, out)
+            from stochalm.formats.trees import write_outcomes, write_tree
+
+            (write_outcomes if is_graph else write_tree)(built, out)
 
     if json:
         typer.echo(report.strict_json(record))
+    elif is_graph:
+        console().print(report.graph_summary(str(path), record, console().width))
     else:
         console().print(report.tree_summary(str(path), record, str(distance_to), console().width))
 
@@ -116,7 +125,7 @@ def _check_output(
 
 def _read(
     path: Path, options: Any, branching: list[int] | None = None, seed: int | None = None
-) -> tuple["trees.Tree", "formats.Recipe | None"]:
+) -> tuple[Any, "formats.Recipe | None"]:
     with tables.options_go("here it is --{name}"):
         source = studies.tree_or_recipe(path, options, branching, seed)
     return (source, None) if isinstance(source, trees.Tree) else (source.generate(), source)
@@ -124,6 +133,11 @@ def _read(
 
 def _distance(built: "trees.Tree", path: Path, options: Any) -> float:
     other, _ = _read(path, options)
+    if not (isinstance(built, trees.Tree) and isinstance(other, trees.Tree)):
+        raise InputError(
+            f"--distance-to {path}: the nested distance is between trees, and a recipe with "
+            '"states" makes a policy graph; leave this option out'
+        )
     try:
         return trees.nested_distance(built, other)
     except InputError as fault:

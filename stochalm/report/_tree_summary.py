@@ -56,7 +56,10 @@ def _shape(tree: Tree) -> Iterator[dict[str, Any]]:
 
 
 def _arbitrage(tree: Tree) -> dict[str, Any]:
-    found = find_arbitrage(tree, key=returns_key(tree))
+    return _arbitrage_record(find_arbitrage(tree, key=returns_key(tree)), tree.stages)
+
+
+def _arbitrage_record(found: pd.DataFrame, stages: int) -> dict[str, Any]:
     examples = []
     for label, row in found.head(_EXAMPLES_IN_RECORD).to_dict("index").items():
         held = [name for name in row if name.startswith("portfolio.")]
@@ -64,7 +67,7 @@ def _arbitrage(tree: Tree) -> dict[str, Any]:
         examples.append({"node": str(label), **row, "portfolio": portfolio})
     return {
         "nodes": len(found),
-        "by_stage": np.bincount(found["stage"], minlength=tree.stages).tolist(),
+        "by_stage": np.bincount(found["stage"], minlength=stages).tolist(),
         "examples": examples,
     }
 
@@ -90,12 +93,7 @@ def _moments(tree: Tree) -> Iterator[dict[str, Any]]:
 
 def tree_summary(file: str, record: Mapping[str, Any], other: str, width: int) -> Group:
     """A ``tree_record`` for a terminal. ``other`` names the file that the distance is to."""
-    facts = Table.grid(padding=(0, 2))
-    facts.add_column(style="bold", no_wrap=True)
-    facts.add_column(overflow="fold")
-    for name, value in [("File", file), *_facts(record, other)]:
-        facts.add_row(name, Text(printable(value)))
-
+    facts = _fact_grid([("File", file), *_facts(record, other)])
     shape = [
         {
             "stage": str(row["stage"]),
@@ -128,10 +126,25 @@ def tree_summary(file: str, record: Mapping[str, Any], other: str, width: int) -
     return Group(*parts)
 
 
+def _fact_grid(rows: list[tuple[str, str]]) -> Table:
+    facts = Table.grid(padding=(0, 2))
+    facts.add_column(style="bold", no_wrap=True)
+    facts.add_column(overflow="fold")
+    for name, value in rows:
+        facts.add_row(name, Text(printable(value)))
+    return facts
+
+
 def _facts(record: Mapping[str, Any], other: str) -> Iterator[tuple[str, str]]:
     yield "Tree", ", ".join(counted(record[f"{n}s"], n) for n in ("stage", "node", "scenario"))
     yield "Data", ", ".join(record["data"]) or "none"
-    arbitrage, inner = record["arbitrage"], counted(record["nodes"] - record["scenarios"], "node")
+    yield from _arbitrage_facts(record["arbitrage"], record["nodes"] - record["scenarios"])
+    if record["nested_distance"] is not None:
+        yield "Distance", f"{record['nested_distance']:.6g} to {other} (nested, of order 1)"
+
+
+def _arbitrage_facts(arbitrage: Mapping[str, Any] | None, nodes: int) -> Iterator[tuple[str, str]]:
+    inner = counted(nodes, "node")
     if arbitrage is None:
         yield "Arbitrage", "not checked, which needs return.<asset> for two assets or more"
     elif not arbitrage["nodes"]:
@@ -140,8 +153,6 @@ def _facts(record: Mapping[str, Any], other: str) -> Iterator[tuple[str, str]]:
         yield "Arbitrage", f"at {arbitrage['nodes']:,} of {inner} with children, such as"
         for example in arbitrage["examples"][:_EXAMPLES_SHOWN]:
             yield "", f"node {quoted(example['node'])}: {portfolio_text(example['portfolio'])}"
-    if record["nested_distance"] is not None:
-        yield "Distance", f"{record['nested_distance']:.6g} to {other} (nested, of order 1)"
 
 
 def _span(low: str, high: str) -> str:

@@ -4,6 +4,8 @@ from ._paths import read_paths as read_paths
 from ._recipe import Recipe as Recipe, is_recipe as is_recipe, read_recipe as read_recipe
 from ._recipe import read_tree as read_tree, tree_method as tree_method
 from ._recipe import read_graph as read_graph, with_columns as with_columns
+from ._recipe import first_stages as first_stages
 from ._table import read_tree_table as read_tree_table
 from ._writer import column_cells as column_cells, json_cell as json_cell
 from ._writer import label_cells as label_cells, write_tree as write_tree
+from ._writer import write_outcomes as write_outcomes

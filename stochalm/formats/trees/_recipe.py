@@ -322,7 +322,9 @@ class Recipe(Parameters):
         """
         with self._located():
             if self.is_graph:
-                return RankGroup(comm).broadcast(self._graph)
+                ranks = RankGroup(comm)
+                with ranks.together():
+                    return ranks.broadcast(self._graph)
             sharing = None if self.reduce or (self.arbitrage_free and self.columns) else comm
             tree = self._quantized() if self.method == "quantize" else self._grown(sharing)
             if self.reduce is not None:
@@ -371,7 +373,7 @@ class Recipe(Parameters):
         shared |= {"method": tree_method(self), "seed": self.seed}
         shared["arbitrage_free"] = self.arbitrage_free
         if isinstance(self.paths, Tree):
-            paths = _first_stages(self.paths, len(self._periods()))
+            paths = first_stages(self.paths, len(self._periods()))
             graph = graphs.from_paths(paths, weights=self.weights, **shared)
         else:
             assert self.market is not None
@@ -413,7 +415,7 @@ class Recipe(Parameters):
         sizes = self.nodes or [math.prod(counts[: stage + 1]) for stage in range(len(counts))]
         check_size(1 + sum(sizes), self.max_nodes)
         if isinstance(self.paths, Tree):
-            paths = _first_stages(self.paths, len(counts))
+            paths = first_stages(self.paths, len(counts))
         else:
             count = self.paths or max(_FEWEST_PATHS, _PATHS_FOR_A_SCENARIO * sizes[-1])
             try:
@@ -459,7 +461,8 @@ def _until(horizon: float, periods: Sequence[float] | None) -> list[float]:
     return periods + periods[-1:] * round(more)
 
 
-def _first_stages(tree: Tree, periods: int) -> Tree:
+def first_stages(tree: Tree, periods: int) -> Tree:
+    """The tree as far as the end of so many periods."""
     if periods >= tree.stages - 1:
         return tree
     kept = slice(tree.at_stage(periods).stop)

@@ -1,4 +1,4 @@
-"""Write a tree as a table that reads back as the same tree."""
+"""Write a tree as a table that reads back as the same tree, or a graph's outcomes likewise."""
 
 from __future__ import annotations
 
@@ -13,10 +13,12 @@ from stochalm.errors import InputError
 from stochalm.formats.tables import write_table
 from stochalm.formats.trees._headers import header_of, is_plain, json_of
 from stochalm.formats.trees._table import needs_text_suffix
-from stochalm.trees import Tree, columns_of, whole_tree
+from stochalm.trees import Columns, Tree, columns_of, whole_tree
 
 if TYPE_CHECKING:
     import networkx as nx
+
+    from stochalm.graphs import PolicyGraph
 
 
 def write_tree(tree: Tree | nx.DiGraph, path: str | os.PathLike[str]) -> None:
@@ -28,10 +30,21 @@ def write_tree(tree: Tree | nx.DiGraph, path: str | os.PathLike[str]) -> None:
     """
     tree = whole_tree(tree, "write_tree")
     try:
-        columns = _shape_columns(tree) | _data_columns(tree)
+        columns = _shape_columns(tree) | _data_columns(columns_of(tree), tree.labels)
     except InputError as fault:
         raise InputError(f"{path}: {fault}") from None
     write_table(columns, path)
+
+
+def write_outcomes(graph: PolicyGraph, path: str | os.PathLike[str]) -> None:
+    """Write a row for the root, and one for each outcome that may follow each node."""
+    own, (start, outcome, chance) = graph.structure, graph.successors
+    rows, parent = np.append(0, outcome), np.repeat(np.arange(-1, len(graph)), [1, *np.diff(start)])
+    nodes, (suffix, labels) = own.owner[rows], label_cells(graph.names)
+    columns = {"node" + suffix: labels[nodes], "parent" + suffix: labels[parent]}
+    columns |= {"probability": np.append(1, chance), "time": own.time[nodes]}
+    data = {key: column[rows] for key, column in own.columns.items()}
+    write_table(columns | _data_columns(data, labels[nodes].tolist()), path)
 
 
 def label_cells(labels: Sequence[Hashable]) -> tuple[str, np.ndarray]:
@@ -53,13 +66,13 @@ def _shape_columns(tree: Tree) -> dict[str, np.ndarray]:
     }
 
 
-def _data_columns(tree: Tree) -> dict[str, np.ndarray]:
-    paths = list(dict.fromkeys(p[: end + 1] for p in columns_of(tree) for end in range(len(p))))
+def _data_columns(data: Columns, labels: Sequence[Hashable]) -> dict[str, np.ndarray]:
+    paths = list(dict.fromkeys(p[: end + 1] for p in data for end in range(len(p))))
     _refuse_collisions("keys", paths, [header_of([str(key) for key in path]) for path in paths])
     columns = {}
-    for path, column in columns_of(tree).items():
+    for path, column in data.items():
         header = header_of([str(key) for key in path])
-        suffix, cells = column_cells(column, header, tree.labels)
+        suffix, cells = column_cells(column, header, labels)
         columns[header + suffix] = cells
     return columns
 

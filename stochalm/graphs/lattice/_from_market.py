@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 
-from stochalm.base import listed
 from stochalm.errors import InputError
 from stochalm.graphs import PolicyGraph
 from stochalm.graphs.lattice._layers import (
@@ -77,8 +76,7 @@ def generate(
     method = method or MomentMatching()
     grower = Grower(market, method, seed, CHILDREN_STREAMS, root, arbitrage_free)
     origins = [{column_path(name): own[:, 0] for name, own in grower.at_root.items()}]
-    layers, kept = Layers(origins[0], np.cumsum([0.0, *periods])), [1.0]
-    predictors: dict[Path, None] = {}
+    layers, kept = Layers(origins[0], np.cumsum([0.0, *periods])), {0: 1.0}
     for stage, (years, count) in enumerate(zip(periods, map(int, counts), strict=True)):
         layers.foresee([int(own) for own in counts[stage:]], len(origins[-1]))
         children = _children(grower, stage, origins[-1], len(layers.reach), count, years)
@@ -95,18 +93,15 @@ def generate(
         member = np.searchsorted(layers.add(children, found), found.nearest(columns))
         origins.append(_origins(columns, mass, member, found))
         if found.spreads and most[stage] > 1:
-            predictors |= dict.fromkeys(found.spreads)
-            left = [
-                (deviation(origins[-1][p], layers.reach) / u) ** 2 for p, u in found.spreads.items()
-            ]
-            kept.append(sum(left) / sum(importance[path] for path in found.spreads))
+            left = [deviation(origins[-1][p], layers.reach) / u for p, u in found.spreads.items()]
+            kept[stage + 1] = np.sum(np.square(left)) / sum(map(importance.__getitem__, found.spreads))
     grower.log_notes()
-    if min(kept) < _LEAST_VARIANCE_KEPT:
+    if kept[worst := min(kept, key=kept.__getitem__)] < _LEAST_VARIANCE_KEPT:
         logger.warning(
-            "the states keep only %.0f%% of the variance of what predicts the future (%s); give "
-            "the graph more states",
-            100 * min(kept),
-            listed([path_name(path) for path in predictors]),
+            "the states of stage %d keep only %.0f%% of the variance of the data that predict the "
+            "future; give the graph more states",
+            worst,
+            100 * kept[worst],
         )
     return layers.graph(origins)
 

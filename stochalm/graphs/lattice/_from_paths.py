@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _ROW = ""  # no data has this name
+_FEWEST_PATHS = 10
 
 
 def from_paths(
@@ -69,29 +70,18 @@ def from_paths(
         arbitrage_free: choose children again until they admit no arbitrage, or else refuse.
     """
     tree = whole_tree(paths, "from_paths")
-    data = _usable_data(tree, weights)
+    given = None if weights is None else column_weights(tree, weights)
+    data = _usable_data(tree, given or {})
     most = states_by_period(states, tree.stages - 1)
     counts = _counts(branching, tree)
     root = {path: column[:1] for path, column in data.items()}
     layers = Layers(root, tree.time[0] + stage_times(tree))
-    grower = Grower(
-        _Rows({}, np.ones(1)),
-        method or MomentMatching(),
-        seed,
-        CHILDREN_STREAMS,
-        None,
-        arbitrage_free,
-    )
-    given = None if weights is None else column_weights(tree, weights)
-    importance = importance_of(tree, data) if given is None and max(most) > 1 else {}
-    if given is None and max(most) > 1 and not importance:
-        logger.warning(
-            "no data of the paths measurably predict the next period, so each stage has one state; "
-            "name the data that do in weights, or set states = 1"
-        )
-    warn_of_levels(tree, {path: data[path] for path in importance})
+    method = method or MomentMatching()
+    grower = Grower(_Rows({}, np.ones(1)), method, seed, CHILDREN_STREAMS, None, arbitrage_free)
+    importance = _importance(tree, data) if given is None and max(most) > 1 else {}
 
     state, reached = np.zeros(len(tree), dtype=np.int64), np.zeros(1, dtype=np.int64)
+    thinnest = (_FEWEST_PATHS, (0, 0))
     for stage, count in enumerate(counts):
         nodes = np.arange(len(tree))[tree.at_stage(stage + 1)]
         nodes = nodes[tree.path_probability[nodes] > 0]
@@ -103,28 +93,46 @@ def from_paths(
             key = np.random.SeedSequence(seed, spawn_key=(STATE_STREAMS, stage))
             found = clustered(columns, mass, units, most[stage], np.random.default_rng(key))
         state[nodes] = found.nearest(columns)
-        families = []
-        for source, own in enumerate(reached):
-            rows = np.flatnonzero(state[tree.parent[nodes]] == own)
+        families, before = [], state[tree.parent[nodes]]
+        for source, known_as in enumerate(reached):
+            rows = np.flatnonzero(before == known_as)
             rows = rows[np.argsort(state[nodes[rows]], kind="stable")]
-            market = _Rows(
-                {p: own[rows] for p, own in columns.items()}, mass[rows] / mass[rows].sum()
-            )
+            chance = mass[rows] / mass[rows].sum()
+            market = _Rows({path: own[rows] for path, own in columns.items()}, chance)
             families.append(market.children(grower, stage, source, count))
-        source_of, chances, tables = zip(*families, strict=True)
+            if len(reached) > 1:
+                thinnest = min(thinnest, (len(rows), (stage, source)))
+        sources, chances, tables = zip(*families, strict=True)
         joined = {path: np.concatenate([table[path] for table in tables]) for path in data}
-        children = Children(np.concatenate(source_of), np.concatenate(chances), joined)
+        children = Children(np.concatenate(sources), np.concatenate(chances), joined)
         reached = layers.add(children, found)
     grower.log_notes()
+    if thinnest[0] < _FEWEST_PATHS:
+        logger.warning(
+            "state %s has only %s through it, so a policy can nearly foresee what follows it; give "
+            "more paths or fewer states",
+            thinnest[1],
+            counted(thinnest[0], "path"),
+        )
     graph = layers.graph()
     if arbitrage_free:
-        refuse_arbitrage(
-            graph, "given paths cannot be drawn again; give more paths or fewer states"
-        )
+        remedy = "give more paths or fewer states"
+        refuse_arbitrage(graph, f"given paths cannot be drawn again; {remedy}")
     return graph
 
 
-def _usable_data(tree: Tree, weights: Mapping[Any, Any] | None) -> Columns:
+def _importance(tree: Tree, data: Columns) -> dict[Path, float]:
+    importance = importance_of(tree, data)
+    if not importance:
+        logger.warning(
+            "no data of the paths measurably predict the next period, so each stage has one state; "
+            "name the data that do in weights, or set states = 1"
+        )
+    warn_of_levels(tree, {path: data[path] for path in importance})
+    return importance
+
+
+def _usable_data(tree: Tree, named: Mapping[Path, float]) -> Columns:
     if tree.stages < 2:
         raise InputError("the paths have only a root; give them at least one period")
     for node in np.flatnonzero(tree.is_leaf & (tree.stage < tree.stages - 1))[:1]:
@@ -137,7 +145,6 @@ def _usable_data(tree: Tree, weights: Mapping[Any, Any] | None) -> Columns:
     data = {path: own for path, own in columns_of(tree).items() if path[0] != DISCOUNT[0]}
     if not data:
         raise InputError("the paths have no data; give them at least one column")
-    named = {} if weights is None else column_weights(tree, weights)
     for level, growth in compounding(tree, data).items():
         if level not in named:
             del data[level]

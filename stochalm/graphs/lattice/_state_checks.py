@@ -35,7 +35,7 @@ def moment_errors(graph: PolicyGraph, market: Market) -> pd.DataFrame:
     origins, rows = _origins(graph), []
     for node, columns, chance, years in _families(graph):
         data = {
-            path: np.append(origins.get(path, np.full(len(graph), np.nan))[node], column)
+            path: np.append(origins[path][node] if path in origins else np.nan, column)
             for path, column in columns.items()
         }
         level = np.minimum(np.arange(1 + len(chance)), 1)
