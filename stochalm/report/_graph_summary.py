@@ -110,7 +110,11 @@ def graph_summary(file: str, record: Mapping[str, Any], width: int) -> Group:
     parts += _table(title, list(_worst_tails(record["tails"], source)), width)
     against = counted(record["source_paths"], "fresh path" if source == "market" else "given path")
     title = f"The period to year {last['time']:g}, and in brackets that of {against}"
-    at_end = [_beside(row) for row in record["long_run"] if row["stage"] == last["stage"] and (row["std"] or row["source_std"])]
+    at_end = [
+        _beside(row)
+        for row in record["long_run"]
+        if row["stage"] == last["stage"] and (row["std"] or row["source_std"])
+    ]
     return Group(*parts, *_table(title, at_end, width))
 
 

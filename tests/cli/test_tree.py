@@ -1,3 +1,6 @@
+import math
+
+import pandas as pd
 import pytest
 
 from stochalm import read_tree
@@ -134,3 +137,58 @@ def test_solve_warns_of_arbitrage_only_where_there_is_some(tmp_path, capfd):
 def test_a_study_in_place_of_a_tree_points_to_its_tree(capfd):
     run = stochalm_here(capfd, "tree", REFERENCE / "ullig.toml")
     assert run.returncode == 2 and f"give its tree, {REFERENCE / 'ullig.csv'}" in run.stderr
+
+
+LATTICE = """\
+states = 3
+branching = 20
+horizon = 4
+[market]
+kind = "short-rate"
+mean = 0.03
+speed = 0.2
+volatility = 0.01
+bonds = { cash = 0, "[b]ond" = 10 }
+"""
+
+
+def test_a_lattice_is_checked_and_its_outcomes_are_written(tree, tmp_path):
+    (tmp_path / "lattice.toml").write_text(LATTICE)
+    record = record_of(tree("lattice.toml --json --branching 30 --out outcomes.csv"))
+    assert (record["stages"], record["nodes"], record["outcomes"]) == (5, 11, 301)
+    assert record["predictors"] == ["short_rate"] and record["arbitrage"]["nodes"] == 0
+    assert record["shape"][2] == {"stage": 2, "time": 2, "nodes": 3, "children": [30, 30]}
+    assert len(record["moment_errors"]) == 10
+    assert max(row["std"] for row in record["moment_errors"]) < 1e-15
+    assert len([row for row in record["tails"] if row["column"] == "short_rate"]) == 10
+    last = [row for row in record["long_run"] if row["column"] == "short_rate"][-1]
+    std = 0.01 * ((1 - math.exp(-1.6)) / 0.4) ** 0.5
+    assert (last["std"], last["source_std"]) == (pytest.approx(std), pytest.approx(std, rel=0.03))
+
+    table = pd.read_csv(tmp_path / "outcomes.csv")
+    assert table.groupby("parent")["probability"].sum().tolist() == pytest.approx([1] * 10)
+    first = table[table["node"] == "(1, 0)"]
+    state = record["states"][1]
+    assert state["probability"] == pytest.approx(first["probability"].sum())
+    assert state["centre"] == pytest.approx({"short_rate": first["short_rate"].mean()})
+
+
+def test_the_summary_of_a_lattice_names_a_state_with_arbitrage(tree, tmp_path):
+    (tmp_path / "lattice.toml").write_text(LATTICE + '[columns]\n"return.gift" = 0.5\n')
+    run = tree("lattice.toml")
+    assert run.returncode == 0
+    for text in ("at 10 of 10 nodes", 'node "(0, 0)"', "1 to 3", "return.[b]ond", "market low"):
+        assert text in run.stdout
+    refused = tree("lattice.toml --distance-to table.csv")
+    assert refused.returncode == 2 and "is between trees" in refused.stderr
+
+
+def test_a_lattice_of_paths_is_held_against_them(tree, tmp_path):
+    rows = "".join(f"{path},{time},{path * time}\n" for path in range(40) for time in (1, 2, 3))
+    (tmp_path / "paths.csv").write_text("path,time,x\n" + rows)
+    (tmp_path / "lattice.toml").write_text('states = 2\npaths = "paths.csv"\nweights.x = 1')
+    record = record_of(tree("lattice.toml --json --branching 40-40"))
+    assert (record["stages"], record["source"], record["moment_errors"]) == (3, "paths", None)
+    tails = [[row[key] for key in ("low", "source_low", "high")] for row in record["tails"]]
+    assert tails == [pytest.approx(row) for row in ([0.5, 0.5, 38.5], [0, 0, 38], [40, 40, 78])]
+    assert "40 given paths" in tree("lattice.toml").stdout

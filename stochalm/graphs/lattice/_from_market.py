@@ -94,7 +94,9 @@ def generate(
         origins.append(_origins(columns, mass, member, found))
         if found.spreads and most[stage] > 1:
             left = [deviation(origins[-1][p], layers.reach) / u for p, u in found.spreads.items()]
-            kept[stage + 1] = np.sum(np.square(left)) / sum(map(importance.__getitem__, found.spreads))
+            kept[stage + 1] = np.sum(np.square(left)) / sum(
+                map(importance.__getitem__, found.spreads)
+            )
     grower.log_notes()
     if kept[worst := min(kept, key=kept.__getitem__)] < _LEAST_VARIANCE_KEPT:
         logger.warning(

@@ -55,7 +55,9 @@ def kinds_of(columns: Mapping[Path, np.ndarray], size: int) -> np.ndarray:
     return kind
 
 
-def units_of(columns: Columns, mass: np.ndarray, importance: Mapping[Path, float]) -> dict[Path, float]:
+def units_of(
+    columns: Columns, mass: np.ndarray, importance: Mapping[Path, float]
+) -> dict[Path, float]:
     """The unit of distance of each predictor, starting with the most important."""
     return {
         path: 1.0 if columns[path].dtype == object else deviation(columns[path], mass) / share**0.5
