@@ -135,6 +135,9 @@ class ByStage(NestedMeasure):
                 raise ValueError(f"{quoted(stage)} is no stage; give a whole number from 0 up")
         return measures
 
+    def __hash__(self) -> int:
+        return hash((frozenset(self.measures.items()), self.default))
+
     def at_stage(self, stage: int | None) -> NestedMeasure | None:
         if stage is None:
             raise ParameterError(

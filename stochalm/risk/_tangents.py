@@ -76,7 +76,7 @@ class _Children:
     def wider(self) -> _Children:
         known = np.sort(self.ratios, axis=0)
         outer = 1 + _WIDENING * (known[[0, -1]] - 1)
-        return self.with_ratios([*outer, *(known[1:] + known[:-1]) / 2])
+        return self.with_ratios([*outer, 1 / self.chance, *(known[1:] + known[:-1]) / 2])
 
     def with_ratios(self, added: list[np.ndarray]) -> _Children:
         """All nodes need as many, so one that is known gives way to another."""

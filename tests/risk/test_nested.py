@@ -100,6 +100,7 @@ def test_each_stage_has_its_measure():
     staged = ByStage(measures={1: tail, np.int64(2): None}, default=worst)
     assert [staged.at_stage(stage) for stage in range(4)] == [worst, tail, None, worst]
     assert ByStage(measures={1: tail}).at_stage(0) is None
+    assert len({staged, ByStage(measures={2: None, 1: tail}, default=worst)}) == 1
     assert tail.at_stage(3) is tail.at_stage(None) is tail
     with pytest.raises(InputError, match=r"cycle.*give one measure"):
         staged.at_stage(None)
