@@ -79,6 +79,16 @@ def test_a_stored_recipe_and_study_give_the_stored_result():
     assert read_study(folder / "study.toml").solve().objective == pytest.approx(saved.objective)
 
 
+def test_a_stored_recipe_gives_the_stored_lattice():
+    graph = read_recipe(STORED / "lattice-1" / "recipe.toml").generate()
+    with (STORED / "lattice-1" / "outcomes.csv").open(newline="") as file:
+        stored = sorted((row["node"], float(row["short_rate"])) for row in csv.DictReader(file))
+    found = sorted(
+        zip(np.array(graph.names)[graph.structure.owner], graph["short_rate"], strict=True)
+    )
+    assert found == [(node, pytest.approx(rate, rel=1e-9)) for node, rate in stored]
+
+
 def test_a_stored_study_with_risk():
     # A loss of 10% with chance 1/4 may cost 1 on average, which allows stocks of 40.
     result = read_study(STORED / "study-1" / "risk.toml").solve()

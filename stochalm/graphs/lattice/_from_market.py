@@ -75,7 +75,9 @@ def generate(
     most = states_by_period(states, len(periods))
     method = method or MomentMatching()
     grower = Grower(market, method, seed, CHILDREN_STREAMS, root, arbitrage_free)
-    origins = [{column_path(name): own[:, 0] for name, own in grower.at_root.items()}]
+    origins: list[Columns] = [
+        {column_path(name): own[:, 0] for name, own in grower.at_root.items()}
+    ]
     layers, kept = Layers(origins[0], np.cumsum([0.0, *periods])), {0: 1.0}
     for stage, (years, count) in enumerate(zip(periods, map(int, counts), strict=True)):
         layers.foresee([int(own) for own in counts[stage:]], len(origins[-1]))
@@ -244,4 +246,7 @@ def _stretched(
     extra = np.maximum(kept, _MOST_STRETCH**-2) ** -0.5 - 1
     move = (white @ directions * extra) @ directions.T * deviations @ axes * width
     # Beyond the children lie states that the market may not allow, such as a negative variance.
-    return np.clip(means + move, points.min(axis=0), points.max(axis=0))
+    move = np.clip(means + move, points.min(axis=0), points.max(axis=0)) - means
+    # Where that cuts the moves to one side short, those to the other follow, to keep the mean.
+    up, down = reach @ move.clip(min=0), reach @ -move.clip(max=0)
+    return means + move * np.minimum(up, down) / np.maximum(np.where(move > 0, up, down), 1e-300)

@@ -60,7 +60,7 @@ class Layers:
         self._centres: list[Columns] = [{}]
         self._spreads: list[Mapping[Path, float]] = [{}]
         self._sizes, self._outcomes = [1], 1
-        self.reach = np.ones(1)
+        self.reach: np.ndarray = np.ones(1)
 
     def foresee(self, counts: Sequence[int], columns: int) -> None:
         """Refuse a graph that is too large, if each later stage has as many states as this one."""

@@ -4,6 +4,7 @@ import pytest
 from stochalm import InputError, PolicyGraph, read_graph, read_tree
 from stochalm.formats import read_recipe
 from stochalm.graphs import located
+from tests.on_ranks import on_ranks
 
 MARKET = """
 [market]
@@ -114,3 +115,19 @@ def test_each_reader_names_the_other(written, tmp_path):
         read_tree(written(f"states = 2; branching = 5{MARKET}"))
     with pytest.raises(InputError, match=r'paths = "paths\.csv" and states = 5'):
         read_graph(tmp_path / "paths.csv")
+
+
+def build_on_ranks(good, bad):
+    from mpi4py import MPI
+
+    graph = read_recipe(good).generate(comm=MPI.COMM_WORLD)
+    assert graph["short_rate"].tolist() == read_graph(good)["short_rate"].tolist()
+    with pytest.raises(InputError, match="2 assets need at least 2 children"):
+        read_recipe(bad).generate(comm=MPI.COMM_WORLD)
+
+
+@pytest.mark.slow
+def test_every_rank_gets_the_graph_or_the_error(written, tmp_path):
+    bad = written(f"states = 2; branching = 1; arbitrage_free = true{MARKET}")
+    bad = bad.rename(tmp_path / "bad.toml")
+    on_ranks(2, build_on_ranks, str(written(f"states = 2; branching = [5, 5]{MARKET}")), str(bad))

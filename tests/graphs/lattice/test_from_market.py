@@ -62,6 +62,13 @@ def test_a_persistent_rate_keeps_its_mean_and_variance_for_thirty_years():
     assert graphs.arbitrage_warning(graph) is None
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_with_few_skewed_children_the_mean_is_still_kept(seed):
+    market = markets.ShortRate(model="cir", mean=MEAN, speed=SPEED, volatility=0.06, initial=START)
+    found = course(graphs.generate(market, 6, periods=[1] * 8, states=2, seed=seed), "short_rate")
+    assert found["mean"] == pytest.approx(MEAN + (START - MEAN) * np.exp(-SPEED * np.arange(1, 9)))
+
+
 def test_returns_come_from_the_rounded_state_and_the_childs_own_rate():
     def log_price(rate, maturity):
         b = (1 - np.exp(-SPEED * maturity)) / SPEED
