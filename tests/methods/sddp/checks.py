@@ -1,0 +1,49 @@
+"""What every solve must satisfy, given the optimum from elsewhere."""
+
+import pytest
+
+SOLVERS = ["highs", "compiled"]
+BOUND_ROUNDING = 1e-7  # by which a bound may seem to pass the optimum, as a share of its size
+
+
+def solve_with_valid_bounds(program, optimum, unit=1.0, **options):
+    """Solve, and require that the bound never passed the optimum and never fell back."""
+    seen, sign = [], 1 if program.sense == "min" else -1
+    result = program.solve("sddp", callback=seen.append, **options)
+    bounds = [sign * own.bound for own in [*seen, result] if own.bound is not None]
+    slack = BOUND_ROUNDING * max(abs(optimum), unit)
+    assert bounds, result.notes
+    assert max(bounds) <= sign * optimum + slack
+    assert bounds[-1] >= max(bounds) - slack
+    return result
+
+
+def check_case(case, **options):
+    """A graph of up to 10,000 scenarios is solved exactly. Of any other, the bound must arrive."""
+    is_small = case.graph.scenarios <= 10_000
+    limits = {"gap": 1e-7} if is_small else {"gap": 1e-9, "max_iterations": 300, "paths": 200}
+    result = solve_with_valid_bounds(case.program(), case.optimum, **limits | options)
+    assert result.bound == pytest.approx(case.optimum, rel=1e-6), result.notes
+    if is_small:
+        assert result.status == "optimal", result.notes
+        assert result.objective == pytest.approx(case.optimum, rel=1e-6)
+        assert result.interval == (result.objective, result.objective)
+    else:
+        low, high = result.interval
+        assert result.status in ("optimal", "converged", "limit")
+        assert abs(result.objective - case.optimum) <= high - low + 1e-5 * abs(case.optimum)
+    return result
+
+
+def check_random(case, optimum, **options):
+    """``optimum`` is that of the extensive form, and None if that is infeasible."""
+    options = {"gap": 1e-6, "max_iterations": 1000} | options
+    if optimum is None:
+        result = case.program().solve("sddp", **options)
+        assert (result.status, result.has_solution) == ("infeasible", False), result.notes
+        return result
+    result = solve_with_valid_bounds(case.program(), optimum, case.unit, **options)
+    assert result.status == "optimal", (case.features, result.notes)
+    for value in (result.bound, result.objective):
+        assert value == pytest.approx(optimum, rel=2e-6, abs=2e-6 * case.unit), case.features
+    return result

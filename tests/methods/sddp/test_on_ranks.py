@@ -1,0 +1,72 @@
+"""SDDP on two real MPI ranks. One launch serves all the checks, since launching is slow."""
+
+import pyomo.environ as pyo
+import pytest
+
+import stochalm
+from tests.methods.sddp.cases import CASES, each, three_stocks
+from tests.methods.sddp.checks import check_case, check_random
+from tests.methods.sddp.random_graphs import random_graph
+from tests.methods.sddp.test_control import ENDLESS, facts, stocks
+from tests.on_ranks import on_ranks
+
+
+def _everything(folder, bound_so_far):
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+
+    def require_agreement(*values):
+        assert comm.allgather(values) == [values] * comm.size
+
+    for make in CASES.values():
+        result = check_case(make(), comm=comm)
+        assert result.ranks == 2
+        require_agreement(result.status, result.bound, result.interval, result.root)
+    _random_graphs([0, 1, 7, 11, 13, 17])
+
+    options = ENDLESS | {"comm": comm}
+    first, other, same = (
+        facts(stocks().solve(seed=seed, max_iterations=5, **options)) for seed in (1, 2, 1)
+    )
+    assert first == same != other
+    require_agreement(first[:-1])
+
+    result = stocks().solve(callback=lambda own: comm.rank == 1 and own.iteration == 3, **options)
+    assert result.status == "limit" and 3 <= result.iterations <= 4
+    require_agreement(result.iterations, result.bound)
+
+    result = stocks().solve(max_iterations=4, checkpoint=folder, **options)
+    assert "Resumed from the checkpoint at iteration 4." in result.notes
+    assert result.bound > bound_so_far
+
+    def unbounded_at_one_outcome(m, node, parent):
+        m.x = pyo.Var(bounds=(0, None))
+        return node.get("cost", 1) * m.x
+
+    graph = stochalm.PolicyGraph.linear([{}, each("cost", [1, 1, 1, -1])])
+    with pytest.raises(stochalm.StageError, match="outcome 3"):
+        stochalm.Program(graph, unbounded_at_one_outcome).solve(comm=comm)
+    if comm.rank == 0:
+        print(result.bound)
+
+
+def _random_graphs(seeds):
+    from mpi4py import MPI
+
+    for case in map(random_graph, seeds):
+        check_random(case, case.optimum(), comm=MPI.COMM_WORLD)
+
+
+def test_two_ranks_give_the_known_values_and_share_checkpoints_with_one(tmp_path):
+    options = ENDLESS | {"checkpoint": tmp_path, "max_iterations": 4}
+    before = stocks().solve(**options).bound
+    on_two = float(on_ranks(2, _everything, str(tmp_path), before).split()[-1])
+    after = stocks().solve(**options)
+    assert "Resumed from the checkpoint at iteration 8." in after.notes
+    assert on_two <= after.bound <= three_stocks().optimum + 1e-7
+
+
+@pytest.mark.slow
+def test_three_ranks_agree_with_the_extensive_form():
+    on_ranks(3, _random_graphs, list(range(20, 60)))
