@@ -1,6 +1,10 @@
 """The errors that stochalm raises."""
 
-__all__ = ["InputError", "NoSolutionError", "RuleError", "StochalmError"]
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+__all__ = ["InputError", "NoSolutionError", "RuleError", "StageError", "StochalmError"]
 
 
 class StochalmError(Exception):
@@ -13,6 +17,26 @@ class InputError(StochalmError, ValueError):
 
 class RuleError(InputError):
     """A node rule raised an exception, which is this error's ``__cause__``."""
+
+
+class StageError(InputError):
+    """A node of a policy graph has no solution for some outcome and state."""
+
+    def __init__(self, message: str, _write: Callable[[Path], None]) -> None:
+        super().__init__(message)
+        self._write = _write
+        self.add_note('To look at that problem, call write("stage.mps") on this error.')
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Save that linear program, with its cuts and with the incoming state fixed.
+
+        Args:
+            path: an MPS file, or an LP file if it ends in ``.lp``.
+        """
+        self._write(Path(path))
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)  # the problem stays in the process that has it
 
 
 class NoSolutionError(StochalmError):

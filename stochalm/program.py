@@ -1,4 +1,4 @@
-"""A stochastic program: a scenario tree and the rule for its nodes."""
+"""A stochastic program: a scenario tree or a policy graph, and the rule for its nodes."""
 
 from __future__ import annotations
 
@@ -16,13 +16,14 @@ from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from stochalm.algebra.export import CompiledRule, mpisppy_arguments, whole_model
-from stochalm.algebra.form import Compiled, pyomo_bytes
-from stochalm.algebra.tracing import Node, Outside, Trace, compile_rule
+from stochalm.algebra.form import Compiled, GraphForm, pyomo_bytes, stages_of_tree, state_label
+from stochalm.algebra.tracing import Node, Outside, RuleOnGraph, Trace, compile_rule
 from stochalm.base import Displayed, View, counted, listed, quoted, require_memory, usable_cores
 from stochalm.errors import InputError
-from stochalm.methods import Problem, Progress, Run, method_named, solve
+from stochalm.graphs import PolicyGraph
+from stochalm.methods import GraphProblem, Problem, Progress, Run, method_named, solve, train
 from stochalm.parallel import RankGroup, launched_world, ranks_of
-from stochalm.result import Result, Solution
+from stochalm.result import Result, Solution, source_of
 from stochalm.trees import Tree, as_tree, is_number, part_of
 
 if TYPE_CHECKING:
@@ -30,11 +31,13 @@ if TYPE_CHECKING:
     import pyomo.environ as pyo
 
     from stochalm.methods import SolutionMethod
+    from stochalm.policy import Policy
     from stochalm.risk import Constraint, Measure, Terms
 
-__all__ = ["MpisppyProblem", "Node", "Program", "Progress"]
+__all__ = ["MpisppyProblem", "Node", "Program", "Progress", "read_policy"]
 
 _SIGNS = {"min": 1.0, "max": -1.0}
+_MOST_SCENARIOS_UNROLLED = 10_000  # by "auto"
 _MOST_THREADS = 1024  # or the cores, if there are more
 
 
@@ -50,7 +53,7 @@ class Program(Displayed):
     """Optimise the expected sum of the nodes' terms, subject to every node's constraints.
 
     Args:
-        tree: a ``Tree`` or a ``networkx.DiGraph``.
+        tree: a ``Tree``, a ``networkx.DiGraph`` that is a tree, or a ``PolicyGraph``.
         rule: ``rule(m, node, parent)`` puts a node's variables and constraints on the Pyomo block
             ``m`` and returns its term of the objective, or None. ``parent`` is the parent's
             block, and None at the root. The rule is run for a few nodes and stamped out for the
@@ -61,13 +64,14 @@ class Program(Displayed):
         constraints: those of ``stochalm.risk``, on expectations and chances.
     """
 
+    _problem: Problem | GraphProblem
     _terms: Terms | None = None
     _outside: Outside | None = None
     _is_stale = False
 
     def __init__(
         self,
-        tree: Tree | nx.DiGraph,
+        tree: Tree | nx.DiGraph | PolicyGraph,
         rule: Callable[[Any, Node, Any], Any],
         sense: Literal["min", "max"] = "min",
         *,
@@ -85,17 +89,25 @@ class Program(Displayed):
         self._terms = _terms_of(risk, constraints)
         if isinstance(rule, CompiledRule):  # of a program that was read from a file
             self._build_seconds = rule.seconds
-            self._pose(rule.compiled)
+            if isinstance(tree, PolicyGraph):
+                own = rule.compiled
+                form = GraphForm(tree, stages_of_tree(own), own.sign, own.notes)
+                self._pose_on_graph(GraphProblem(form))
+            else:
+                self._pose(rule.compiled)
         else:
             self._build(tree)
 
-    def _build(self, tree: Tree | nx.DiGraph) -> None:
-        started, tree = time.perf_counter(), as_tree(tree)
-        traces, outside = self._traces, self._outside
+    def _build(self, tree: Tree | nx.DiGraph | PolicyGraph) -> None:
+        started, traces, outside = time.perf_counter(), self._traces, self._outside
         if outside is None or outside.is_outdated():
             traces, outside = [], Outside(self._rule)
-        with ranks_of(part_of(tree)).together():
-            self._pose(compile_rule(tree, self._rule, _SIGNS[self._sense], traces, outside))
+        if isinstance(tree, PolicyGraph):
+            rule = RuleOnGraph(tree, self._rule, _SIGNS[self._sense], outside)
+            self._pose_on_graph(GraphProblem(rule.compiled(), rule=rule))
+        else:
+            with ranks_of(part_of(tree := as_tree(tree))).together():
+                self._pose(compile_rule(tree, self._rule, _SIGNS[self._sense], traces, outside))
         self._traces, self._outside, self._is_stale = traces, outside, False
         self._build_seconds = time.perf_counter() - started
 
@@ -110,11 +122,32 @@ class Program(Displayed):
             )
         self._problem = problem
 
-    def _current(self) -> Problem:
-        """The program, built again if a component outside the rule has changed."""
+    def _pose_on_graph(self, plain: GraphProblem) -> None:
+        problem = replace(plain, terms=self._terms)
+        problem.form, problem.measures  # noqa: B018 (refuses bad terms)
+        groups = [plain.plain.stage_at(node).group for node in range(len(plain.plain.graph))]
+        self._rows = sum(group.height for group in groups)
+        self._columns = sum(group.width for group in groups)
+        self._problem = problem
+
+    def _current(self) -> Any:
+        """The problem, built again if a component outside the rule has changed."""
         if self._is_stale or (self._outside and self._outside.is_outdated()):
-            self._build(self.tree)
+            self._build(self.graph or self.tree)
         return self._problem
+
+    def _unrolled(self, use: str) -> Program:
+        """This program, on the tree of its graph if it has one."""
+        if not (graph := self.graph):
+            return self
+        if graph.is_cyclic:
+            raise InputError(
+                f'{use} needs a tree, and this policy graph has a cycle; solve by method "sddp", '
+                "or cut it off by program.with_tree(program.graph.unroll(stages=N))"
+            )
+        if isinstance(self._rule, CompiledRule):
+            raise InputError(f"{use} needs a tree; read the SMPS files without graph=True")
+        return self.with_tree(graph.unroll())
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -125,12 +158,25 @@ class Program(Displayed):
         # Traces hold Pyomo blocks, and those hold lambdas. Outside components are not copied with
         # a rule that is pickled by its name, so the copy must read those that it finds.
         is_stale = self._is_stale or bool(self._outside and self._outside.has_components)
-        return vars(self) | {"_traces": [], "_outside": None, "_is_stale": is_stale}
+        state = vars(self) | {"_traces": [], "_outside": None, "_is_stale": is_stale}
+        if isinstance(self._problem, GraphProblem) and self._problem.rule:
+            state |= {"_problem": replace(self._problem, rule=None), "_is_stale": True}
+        return state
 
     @property
     def tree(self) -> Tree:
-        """The scenario tree."""
+        """The scenario tree. A program on a policy graph has none."""
+        if isinstance(self._problem, GraphProblem):
+            raise InputError(
+                "this program is on a policy graph, and a tree is needed here; use "
+                "program.with_tree(program.graph.unroll()), with stages=N if that is too large"
+            )
         return self._problem.tree
+
+    @property
+    def graph(self) -> PolicyGraph | None:
+        """The policy graph, or None for a program on a tree."""
+        return self._problem.plain.graph if isinstance(self._problem, GraphProblem) else None
 
     @property
     def sense(self) -> Literal["min", "max"]:
@@ -159,8 +205,8 @@ class Program(Displayed):
         self._current()
         return self._columns
 
-    def with_tree(self, tree: Tree | nx.DiGraph) -> Program:
-        """The same rule on another tree. It is run again only for new classes of node."""
+    def with_tree(self, tree: Tree | nx.DiGraph | PolicyGraph) -> Program:
+        """The same rule on another tree or graph. It is run again only for new classes of node."""
         if isinstance(self._rule, CompiledRule):
             raise InputError(
                 "this program was read from SMPS files, so it has no rule to put on another tree; "
@@ -180,13 +226,16 @@ class Program(Displayed):
 
         What is not given stays as it is. ``None`` and ``[]`` take them away.
         """
-        plain, started = self._current().plain, time.perf_counter()
+        problem, started = self._current(), time.perf_counter()
         other: Program = copy.copy(self)
         other._terms = _terms_of(
             self.risk if risk is ... else risk,
             self.constraints if constraints is ... else constraints,
         )
-        other._pose(plain)
+        if self.graph:
+            other._pose_on_graph(problem)
+        else:
+            other._pose(problem.plain)
         other._build_seconds += time.perf_counter() - started
         return other
 
@@ -210,19 +259,22 @@ class Program(Displayed):
 
         Args:
             method: ``"ef"`` (extensive form), ``"tree"`` (interior point along the tree),
-                ``"ph"`` (progressive hedging), or ``"auto"``, which chooses and says what.
+                ``"ph"`` (progressive hedging), ``"sddp"`` (for policy graphs, on which it gives
+                a ``PolicyResult``), or ``"auto"``, which chooses and says what.
                 It may also be a ``stochalm.methods.SolutionMethod``, or ``"file.py:name"`` of one.
             solver: for ``ef`` and ``ph``: ``"highs"``, ``"highs-simplex"``, ``"highs-ipx"``,
                 ``"highs-hipo"``, ``"piqp"``, ``"clarabel"``, or a Pyomo solver or its name.
             gap: the relative gap that counts as optimal: 1e-6 by default, and 1e-4 for ``ph``.
+                It is also that of a statistical stop by ``sddp``, which by default is 0.005.
             time_limit: in seconds, after which the status is ``"limit"``.
             comm: an mpi4py communicator, all of whose ranks call this with the same program.
                 Without one, ``ph`` uses all the ranks that ``mpiexec`` started, and the other
                 methods stay within this process.
             callback: called with a ``Progress`` after each iteration. Return True to stop.
-            max_iterations: of ``tree`` or ``ph`` in this call; then the status is ``"limit"``.
-            checkpoint: a folder in which ``tree`` or ``ph`` saves its progress, and resumes from.
+            max_iterations: of ``tree``, ``ph`` or ``sddp`` in this call; then it is ``"limit"``.
+            checkpoint: a folder in which such a method saves its progress, and resumes from.
             threads: of ``tree`` on each rank. By default, as many as are free and pay off.
+                Also of ``sddp``, whose answer depends on their number; there the default is 1.
             rho: a fixed penalty for ``ph``, in the objective's units per squared variable.
             bundles: how many parts ``ph`` cuts the tree into; each rank gets as many.
             options: further options of the method, such as ``solver_options``.
@@ -242,6 +294,9 @@ class Program(Displayed):
                 f"threads is {threads:,}, but this process may use "
                 f"{counted(len(usable_cores()), 'core')}; give at most {most}, or leave it out"
             )
+        choice: tuple[str, ...] = ()
+        if self.graph and isinstance(method, str) and method == "auto":
+            method, choice = _choice_on_graph(self._current(), solver)
         chosen = method_named(
             method,
             solver=solver,
@@ -249,13 +304,26 @@ class Program(Displayed):
             bundles=bundles and int(bundles),
             **options,
         )
+        if self.graph and "graph" not in chosen.accepts:
+            result = self._unrolled(f'method "{chosen.name}"').solve(
+                chosen, gap=gap, time_limit=time_limit, comm=comm, callback=callback,
+                max_iterations=max_iterations, checkpoint=checkpoint, threads=threads,
+            )  # fmt: skip
+            source_of(result).outcome = source_of(result).outcome.after(*choice)
+            return result
         problem = copy.copy(self._current())  # once, since a callback may change a Param
-        problem.to_pyomo = self.to_pyomo
         run = Run(
             gap or chosen.default_gap, time_limit or math.inf, callback, problem.plain.sign,
             threads, max_iterations, None if checkpoint is None else Path(checkpoint),
-            self._ranks(comm, chosen),
+            self._ranks(comm, chosen), is_gap_given=gap is not None,
         )  # fmt: skip
+        if self.graph:
+            from stochalm.policy import policy_result
+
+            trained = train(problem, chosen, run)
+            seconds = {"build": self._build_seconds, "solve": time.perf_counter() - run.started}
+            return policy_result(problem, trained, seconds)
+        problem.to_pyomo = self.to_pyomo
         outcome = solve(problem, chosen, run)
         seconds = {"build": self._build_seconds, "solve": time.perf_counter() - run.started}
         solution = Solution(problem.compiled, outcome, seconds)
@@ -265,7 +333,7 @@ class Program(Displayed):
         return Result(solution)
 
     def _ranks(self, comm: Any, method: SolutionMethod) -> RankGroup:
-        if not (part := part_of(self.tree)):
+        if self.graph or not (part := part_of(self.tree)):
             return RankGroup(
                 launched_world() if comm is None and method.takes_launched_ranks else comm
             )
@@ -275,6 +343,8 @@ class Program(Displayed):
 
     def to_pyomo(self) -> pyo.ConcreteModel:
         """A new Pyomo model, with the block ``node[label]`` for each node and ``objective``."""
+        if self.graph:
+            return self._unrolled("a Pyomo model").to_pyomo()
         require_memory(
             pyomo_bytes(whole_form(self)),
             f"a Pyomo model of {len(self.tree):,} nodes",
@@ -286,6 +356,8 @@ class Program(Displayed):
 
     def to_mpisppy(self) -> MpisppyProblem:
         """Scenario names, a scenario creator and node names, for any mpi-sppy algorithm."""
+        if self.graph:
+            return self._unrolled("mpi-sppy").to_mpisppy()
         return MpisppyProblem(*mpisppy_arguments(whole_form(self), self._full_rule))
 
     @property
@@ -299,7 +371,7 @@ class Program(Displayed):
 
     def __repr__(self) -> str:
         return (
-            f"<Program: {self._sense}, {counted(len(self.tree), 'node')}, "
+            f"<Program: {self._sense}, {counted(len(self.graph or self.tree), 'node')}, "
             f"{counted(self.rows, 'row')}, {counted(self.columns, 'column')}>"
         )
 
@@ -308,19 +380,37 @@ class Program(Displayed):
 
         facts: dict[str, Any] = {"sense": self._sense, "rows": self.rows, "columns": self.columns}
         facts |= {"risk": repr(self.risk)} if self.risk else {}
+        problem = self._current()
+        groups = (
+            [own.group for own in problem.plain.stages] if self.graph else problem.compiled.classes
+        )
         for label, part in (("variables", "columns"), ("constraints", "rows")):
-            names = (getattr(group, part).spans() for group in self._current().compiled.classes)
+            names = (getattr(group, part).spans() for group in groups)
             facts[label] = listed(list({name: 0 for own in names for name, keys, _ in own if keys}))
-        sizes = [
-            (g.stage, g.size, g.size * g.height, g.size * g.width)
-            for g in self._current().compiled.classes
-        ]
+        if self.graph:
+            states = {state_label(name): 0 for own in problem.form.stages for name in own.outgoing}
+            return View("Program on a policy graph", facts | {"states": listed(list(states))}, {})
+        sizes = [(g.stage, g.size, g.size * g.height, g.size * g.width) for g in groups]
         table = pd.DataFrame(sizes, columns=["stage", "nodes", "rows", "columns"])
         return View("Program", facts, {"Size": table.groupby("stage").sum()})
 
 
-def problem_of(program: Program) -> Problem:
-    """The compiled program. It is for the package's other folders, and is not public."""
+def read_policy(path: str | os.PathLike[str], program: Program) -> Policy:
+    """A policy that was saved, for the program that it was trained on.
+
+    Args:
+        path: a file of ``Policy.write``, or the folder of ``stochalm solve --out``.
+        program: on a policy graph with the same nodes and states. It supplies the rule.
+    """
+    from stochalm.policy import read
+
+    if not (isinstance(program, Program) and program.graph):
+        raise InputError("a policy needs its program; give the Program on its policy graph")
+    return read(path, problem_of(program))
+
+
+def problem_of(program: Program) -> Any:
+    """The ``Problem`` or ``GraphProblem``, for the package's other folders. It is not public."""
     return program._current()  # noqa: SLF001
 
 
@@ -341,6 +431,16 @@ def require_linear_risk(program: Program) -> None:
             "the entropic and the distributionally robust measure are not linear, so they cannot "
             "be exported; use nested CVaR or the nested worst case, or leave the measure out"
         )
+
+
+def _choice_on_graph(problem: GraphProblem, solver: Any) -> tuple[str, tuple[str, ...]]:
+    """The method that "auto" stands for, and a note if it is not the usual one."""
+    is_integer = problem.plain.integer_variable
+    can_unroll = problem.rule and problem.plain.graph.scenarios <= _MOST_SCENARIOS_UNROLLED
+    if can_unroll and (is_integer or solver not in (None, "highs", "compiled")):
+        cause = "it has integer variables" if is_integer else "a solver was named"
+        return "auto", (f"Chose to unroll the policy graph, since {cause}.",)
+    return "sddp", ()
 
 
 def _terms_of(risk: Any, constraints: Any) -> Terms | None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from stochalm.algebra.form import Compiled, Expressions, Names, NodeClass, Reported
-from stochalm.base import Displayed, View, quoted, suggestion
+from stochalm.base import Displayed, View, as_text, quoted, suggestion
 from stochalm.errors import InputError, NoSolutionError
 from stochalm.methods import Checked, Status, collected_answer
 from stochalm.parallel import RankGroup, ranks_of
@@ -20,7 +20,7 @@ from stochalm.trees import Tree, part_of, whole_positions
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Result"]
+__all__ = ["Result", "SampledResult"]
 
 MOST_NODES_COLLECTED = 200_000  # on one rank, for a summary or a report
 
@@ -54,7 +54,10 @@ class Result(Displayed):
 
     @property
     def status(self) -> Status:
-        """``optimal`` (checked), ``infeasible``, ``unbounded``, ``limit`` or ``failed``."""
+        """``optimal`` (checked), ``infeasible``, ``unbounded``, ``limit`` or ``failed``.
+
+        On a policy graph, ``converged`` is a statistical stop. A policy's paths are ``simulated``.
+        """
         return self._source.outcome.status
 
     @property
@@ -79,12 +82,12 @@ class Result(Displayed):
 
     @property
     def method(self) -> str:
-        """The method that gave the answer: ``ef``, ``tree`` or ``ph``."""
+        """The method that gave the answer: ``ef``, ``tree``, ``ph`` or ``sddp``."""
         return self._source.outcome.method
 
     @property
     def solver(self) -> str:
-        """The solver that gave the answer, or that solved the bundles of ``ph``."""
+        """The solver that gave the answer, or that solved the parts for ``ph`` or ``sddp``."""
         return self._source.outcome.solver
 
     @property
@@ -160,6 +163,21 @@ class Result(Displayed):
         return View("Result", {name: getattr(self, name) for name in names}, root, self.notes)
 
 
+class SampledResult(Result):
+    """A policy's decisions on paths. ``objective`` is their mean total."""
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """The 95% confidence interval of ``objective``, if the paths are independent draws."""
+        mean, margin = self.objective, self._source.margin
+        return None if mean is None or margin is None else (mean - margin, mean + margin)
+
+    def _view(self) -> View:
+        view, interval = super()._view(), self.interval
+        shown = interval and " to ".join(map(as_text, interval))
+        return view._replace(facts={**view.facts, "interval": shown})
+
+
 def source_of(result: Result) -> Source:
     """What a result reads from. It is for the package's other folders, and is not public."""
     return result._source  # noqa: SLF001
@@ -168,7 +186,11 @@ def source_of(result: Result) -> Source:
 def solution_of(result: Result) -> Solution:
     """The same, where the program is needed too. A saved result does not have that."""
     if not isinstance(source := source_of(result), Solution):
-        raise InputError("this result was read from a folder, without its program; solve again")
+        raise InputError(
+            "this result is of a policy on paths; solve the program on graph.unroll() for this"
+            if isinstance(result, SampledResult)
+            else "this result was read from a folder, without its program; solve again"
+        )
     return source
 
 
@@ -180,6 +202,7 @@ class Source(ABC):
     sign: float  # 1 to minimise, and -1 to maximise
     outcome: Checked
     seconds: dict[str, float]
+    margin: float | None = None  # of an objective that is a mean: half the width of its interval
 
     @abstractmethod
     def components(self, kind: str, ranks: RankGroup | None = None) -> dict[str, Component]:
@@ -388,6 +411,11 @@ def _tight(compiled: Compiled, x: np.ndarray, index: int, span: slice) -> np.nda
         level[row] += term
         size[row] += abs(term)
     lower, upper = (group.values(side[span]) for side in (group.row_lower, group.row_upper))
+    return is_tight(level, size, lower, upper)
+
+
+def is_tight(level: np.ndarray, size: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+    """Whether rows, whose terms have these sums and sizes, have no slack."""
     return np.minimum(level - lower, upper - level) <= _SLACK * np.maximum(size, 0.1)
 
 

@@ -6,3 +6,4 @@ from ._paths import ORIGIN as ORIGIN
 from ._structure import is_one as is_one
 from .lattice import arbitrage_warning as arbitrage_warning, from_paths as from_paths
 from .lattice import generate as generate
+from ._paths import fixed_data as fixed_data

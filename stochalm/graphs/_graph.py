@@ -190,6 +190,16 @@ class PolicyGraph(Displayed):
         return stages[0], paths[0]
 
     @cached_property
+    def mean_length(self) -> float:
+        """The expected number of nodes on a path."""
+        from scipy.sparse.linalg import spsolve
+
+        own, size = self.structure, len(self)
+        moves = sparse.csc_array((own.probability, (own.source, own.target)), shape=(size, size))
+        system = sparse.csc_array(sparse.eye_array(size) - moves)
+        return float(np.atleast_1d(spsolve(system, np.ones(size)))[0])
+
+    @cached_property
     def order(self) -> list[int]:
         """The nodes, each after all that lead to it, except through a cycle."""
         finished, seen, pending = [], {0}, [(0, iter(self.edges_from(0)))]

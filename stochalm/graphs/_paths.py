@@ -112,8 +112,7 @@ def located(graph: PolicyGraph, tree: Tree) -> tuple[np.ndarray, Columns]:
     """The graph's node for each node of a tree, and the tree's data with what those nodes add."""
     own, data = graph.structure, columns_of(tree)
     nodes = np.zeros(len(tree), dtype=np.int64)
-    lowest = np.searchsorted(own.owner, np.arange(len(graph)))
-    fixed = {path: _if_fixed(column, own.owner, lowest) for path, column in own.columns.items()}
+    fixed = fixed_data(graph)
     for stage in range(1, tree.stages):
         level = np.arange(len(tree))[tree.at_stage(stage)]
         before = nodes[tree.parent[level]]
@@ -142,11 +141,15 @@ def located(graph: PolicyGraph, tree: Tree) -> tuple[np.ndarray, Columns]:
     return nodes, columns
 
 
-def _if_fixed(column: np.ndarray, owner: np.ndarray, lowest: np.ndarray) -> np.ndarray:
-    """Each node's value if all its outcomes agree in it, and else none."""
-    varies = np.bincount(owner, column != column[lowest[owner]], len(lowest)) > 0
-    absent: Any = None if column.dtype == object else np.nan
-    return np.where(varies, absent, column[lowest])
+def fixed_data(graph: PolicyGraph) -> Columns:
+    """For each path of keys, each node's value if all its outcomes agree in it, and else none."""
+    owner, fixed = graph.structure.owner, {}
+    lowest = np.searchsorted(owner, np.arange(len(graph)))
+    for path, column in graph.structure.columns.items():
+        varies = np.bincount(owner, column != column[lowest[owner]], len(lowest)) > 0
+        absent: Any = None if column.dtype == object else np.nan
+        fixed[path] = np.where(varies, absent, column[lowest])
+    return fixed
 
 
 def _nearest(graph: PolicyGraph, node: int, data: Columns, fixed: Columns) -> np.ndarray | int:
@@ -175,9 +178,8 @@ def _nearest(graph: PolicyGraph, node: int, data: Columns, fixed: Columns) -> np
     if ORIGIN in data and set(data[ORIGIN]) <= named.keys():
         return np.array([named[name] for name in data[ORIGIN]])
     centres = telling(fixed, targets)
-    if len(set(zip(*(map(repr, values) for values in centres.values()), strict=True))) == len(
-        named
-    ):
+    different = set(zip(*(map(repr, values) for values in centres.values()), strict=True))
+    if len(different) == len(targets):
         return targets[closest(data, centres, {})]
     rows = outcome[start[node] : start[node + 1]]
     if not (centres := telling(own.columns, rows)):

@@ -4,6 +4,6 @@ import lazy_loader
 
 __all__ = [
     "Extensive", "ExtensiveForm", "InteriorPoint", "Outcome", "Problem", "ProgressiveHedging",
-    "Run", "SolutionMethod",
+    "Run", "SDDP", "SolutionMethod",
 ]  # fmt: skip
 __getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -5,10 +5,14 @@ from ._diagnosis import CLEAR_DESCENT as CLEAR_DESCENT, GAP as GAP, Verdict as V
 from ._diagnosis import diagnose as diagnose, directions as directions, elastic as elastic
 from ._diagnosis import first_crossed as first_crossed
 from ._driver import final_relaxation as final_relaxation, solve as solve
-from ._driver import solve_related as solve_related
+from ._driver import solve_related as solve_related, train as train
 from ._method import MethodWithSolver as MethodWithSolver, SolutionMethod as SolutionMethod
 from ._outcome import Checked as Checked, Outcome as Outcome, Status as Status
-from ._problem import ExtensiveForm as ExtensiveForm, Problem as Problem
+from ._problem import (
+    ExtensiveForm as ExtensiveForm,
+    GraphProblem as GraphProblem,
+    Problem as Problem,
+)
 from ._ranks import collected_answer as collected_answer
 from ._rays import proves_infeasible as proves_infeasible, proves_unbounded as proves_unbounded
 from ._run import SIGNALLED as SIGNALLED, Progress as Progress, Run as Run
@@ -16,3 +20,4 @@ from ._table import METHODS as METHODS, method_class as method_class, method_nam
 from .extensive import Extensive as Extensive
 from .hedging import ProgressiveHedging as ProgressiveHedging
 from .interior import InteriorPoint as InteriorPoint
+from .sddp import SDDP as SDDP

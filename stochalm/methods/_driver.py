@@ -7,6 +7,7 @@ work over the ranks, checks the answer and falls back.
 import logging
 import math
 from dataclasses import replace
+from typing import Any
 
 from stochalm.algebra.form import Compiled, NonConvex, Underestimate, require_convex
 from stochalm.errors import InputError
@@ -16,7 +17,7 @@ from stochalm.methods._claims import checked, takes_risk
 from stochalm.methods._diagnosis import crossed_bounds
 from stochalm.methods._method import SolutionMethod
 from stochalm.methods._outcome import Checked
-from stochalm.methods._problem import Problem
+from stochalm.methods._problem import GraphProblem, Problem
 from stochalm.methods._ranks import require_same_program, solve_in_parts, solve_on_first_rank
 from stochalm.methods._run import Run
 from stochalm.methods._table import method_named
@@ -46,9 +47,23 @@ def solve(problem: Problem, method: SolutionMethod, run: Run) -> Checked:
             outcome = _despite_rounding(compiled, method, run, refusal)
         else:
             outcome = _solve(problem, method, run)
-    for note in outcome.notes:
-        _logger.log(logging.INFO if note.startswith("Chose ") else logging.WARNING, "%s", note)
+    _log(outcome)
     return outcome.after(*compiled.notes)
+
+
+def train(problem: GraphProblem, method: Any, run: Run) -> Any:
+    """Solve a user's program on a policy graph, by a method that accepts "graph"."""
+    with run.ranks.together(), reserved(run.checkpoint, run.ranks):
+        trained = method.train(problem, replace(run, method=method.name))
+    _log(trained.outcome)
+    trained.outcome = trained.outcome.after(*problem.plain.notes)
+    return trained
+
+
+def _log(outcome: Checked) -> None:
+    for note in outcome.notes:
+        is_usual = note.startswith("Chose ") or outcome.status == "converged"
+        _logger.log(logging.INFO if is_usual else logging.WARNING, "%s", note)
 
 
 def solve_related(

@@ -28,7 +28,8 @@ class SolutionMethod(Parameters):
     _PUBLIC: ClassVar = ("name", "accepts", "default_gap", "solve")
 
     name: ClassVar[str] = ""
-    # The package's own may also accept "nonlinear", "ranks", "checkpoint" and "iterations".
+    # The package's own may also accept "nonlinear", "ranks", "checkpoint" and "iterations", and
+    # "graph" if they have a method ``train`` for policy graphs.
     accepts: ClassVar[frozenset[str]] = frozenset()
     default_gap: ClassVar[float] = 1e-6
     title: ClassVar[str] = ""  # as a note on a fallback calls it

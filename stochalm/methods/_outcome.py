@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-Status = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
+Status = Literal["optimal", "infeasible", "unbounded", "limit", "failed", "converged", "simulated"]
 
 
 @dataclass(frozen=True)

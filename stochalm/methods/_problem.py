@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochalm.algebra.form import Compiled, ExtensiveForm as ExtensiveForm
+from stochalm.algebra.form import (
+    Compiled,
+    ExtensiveForm as ExtensiveForm,
+    GraphForm,
+    squares_as_curves,
+)
 
 if TYPE_CHECKING:
+    from stochalm.algebra.tracing import RuleOnGraph
     from stochalm.methods._outcome import Checked
-    from stochalm.risk import Measure, Terms
+    from stochalm.risk import Measure, NestedMeasure, Terms
     from stochalm.trees import Tree
 
 
@@ -69,3 +75,39 @@ class Problem:
     def row_nodes(self) -> np.ndarray:
         """The position in the tree of each row's node. A row also uses that node's ancestors."""
         return np.concatenate([np.tile(own.nodes, own.height) for own in self.compiled.classes])
+
+
+@dataclass(eq=False)
+class GraphProblem:
+    """A program on a policy graph. One that was read from SMPS files has no ``rule``."""
+
+    plain: GraphForm
+    terms: Terms | None = None
+    rule: RuleOnGraph | None = None
+
+    @cached_property
+    def form(self) -> GraphForm:
+        """What the cuts are made for."""
+        return self.prepared(self.plain, self.plain.graph.structure.owner)
+
+    def prepared(self, plain: GraphForm, owner: np.ndarray) -> GraphForm:
+        """With curves for squares, and with the states that a measure of the total needs."""
+        form = plain.with_stages(
+            [replace(own, group=squares_as_curves(own.group)) for own in plain.stages]
+        )
+        return self.terms.on_graph(form, owner) if self.terms else form
+
+    @cached_property
+    def measures(self) -> list[NestedMeasure | None]:
+        """By what each node judges its successors. None is the mean."""
+        graph = self.plain.graph
+        return self.terms.by_node(graph) if self.terms else [None] * len(graph)
+
+    @property
+    def tails(self) -> list[tuple[float, float] | None]:
+        """For each such measure that mixes the mean with that of a tail, its size and weight."""
+        return [self.terms.tail_of(own) if self.terms else (1.0, 0.0) for own in self.measures]
+
+    def name(self, outcome: int) -> str:
+        """An outcome as messages name it."""
+        return self.plain.graph.outcome_name(outcome)

@@ -26,7 +26,8 @@ class Progress:
     """One iteration of a solve, as a callback sees it. A figure not yet known is None.
 
     While ``tree`` iterates, ``objective`` and ``bound`` are estimates from points that need not
-    be feasible. Only those of the result are checked.
+    be feasible. Only those of the result are checked. The ``bound`` of ``sddp`` always holds, and
+    its ``objective`` is an estimate from the latest paths.
     """
 
     method: str
@@ -59,6 +60,7 @@ class Run:
     started: float = field(default_factory=time.perf_counter)
     stopped: threading.Event = field(default_factory=threading.Event)  # which all its steps share
     has_tangents: bool = False
+    is_gap_given: bool = False  # by the caller
 
     def is_cancelled(self) -> bool:
         """Whether the callback or a signal has asked to stop."""

@@ -16,6 +16,7 @@ METHODS = {
     "auto": "stochalm.methods._auto:Auto",
     "ef": "stochalm.methods.extensive:Extensive",
     "ph": "stochalm.methods.hedging:ProgressiveHedging",
+    "sddp": "stochalm.methods.sddp:SDDP",
     "tree": "stochalm.methods.interior:InteriorPoint",
 }
 

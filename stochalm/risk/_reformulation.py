@@ -103,6 +103,11 @@ class Statement:
     cost: Linear = field(default_factory=Linear)
 
     @property
+    def weight_of_total(self) -> float:
+        """In the cost. The expected total is the sum of the nodes' terms, so those stay there."""
+        return float(self.cost.terms.get((_TOTAL, 0), 0.0))
+
+    @property
     def is_expectation(self) -> bool:
         """Whether the cost is the total, and nothing was added."""
         return not (any(self.variables) or self.rows) and self.cost == Linear({(_TOTAL, 0): 1.0})
@@ -167,18 +172,30 @@ def statement_of(reformulate: Callable[[Reformulation], Any]) -> Statement:
 
 def write_over_totals(form: Form, statement: Statement) -> None:
     """Make a program's expected total the measure of its totals."""
-    at_root = _add_variables(form.root, statement, _ROOT)
-    _add_rows(form.root, statement, {_ROOT: at_root})
-    # The expected total is the sum of the nodes' expected terms, so those stay where they are.
-    weight = statement.cost.terms.get((_TOTAL, 0), 0.0)
+    at_root, root_cost = write_at_root(form.root, statement)
+    weight = statement.weight_of_total
     costs = {draft: draft.term * weight if weight else Linear() for draft in form.drafts}
-    costs[form.root] += _put_in(statement.cost, {_ROOT: at_root})
+    costs[form.root] += root_cost
     for leaves, total in form.totals():
-        own = {_LEAF: _add_variables(leaves, statement, _LEAF)}
-        _add_rows(leaves, statement, {_ROOT: at_root, _TOTAL: [total], **own})
-        costs[leaves] += _put_in(statement.cost, own)
+        costs[leaves] += write_at_leaves(leaves, statement, at_root, total)
     for draft, cost in costs.items():
         draft.cost = cost
+
+
+def write_at_root(root: Draft, statement: Statement) -> tuple[list[Linear], Linear]:
+    """Add what a measure of the total has at the root. Give its variables, and their cost."""
+    at_root = _add_variables(root, statement, _ROOT)
+    _add_rows(root, statement, {_ROOT: at_root})
+    return at_root, _put_in(statement.cost, {_ROOT: at_root})
+
+
+def write_at_leaves(
+    leaves: Draft, statement: Statement, at_root: list[Linear], total: Linear
+) -> Linear:
+    """Add what it has at some leaves, and give the cost of that."""
+    own = {_LEAF: _add_variables(leaves, statement, _LEAF)}
+    _add_rows(leaves, statement, {_ROOT: at_root, _TOTAL: [total], **own})
+    return _put_in(statement.cost, own)
 
 
 class Written(NamedTuple):

@@ -9,12 +9,16 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-from stochalm.algebra.form import Compiled
+import numpy as np
+
+from stochalm.algebra.form import Compiled, GraphForm
 from stochalm.base import ParameterError, pop_kind, quoted, within
 from stochalm.errors import InputError
+from stochalm.graphs import PolicyGraph
 from stochalm.result import Result
 from stochalm.risk._constraints import KINDS, Chance, Constraint, ConstraintWriter
 from stochalm.risk._form import Form
+from stochalm.risk._graph import measures_by_node, nested_equivalent, tail_of, with_total
 from stochalm.risk._measures import CVaR, Measure, NestedCVaR, NestedMeasure, WorstCase, level_notes
 from stochalm.risk._nested import (
     ByStage,
@@ -121,6 +125,27 @@ class Terms:
                 taken.add(name)
                 ConstraintWriter(form, constraint, name).write()
         return form.finished()
+
+    def on_graph(self, form: GraphForm, owner: np.ndarray) -> GraphForm:
+        """Stage problems with a measure of the total written in. A nested one changes nothing."""
+        if self.constraints:
+            raise InputError(
+                "a constraint on a mean or a chance ties all paths together, so a policy graph "
+                "cannot have one; put a cost on the shortfall in the rule, or unroll the graph"
+            )
+        if not self.measure or nested_equivalent(self.measure):
+            return form
+        with within("risk"):
+            return with_total(form, owner, _statement(self.measure))
+
+    def by_node(self, graph: PolicyGraph) -> list[NestedMeasure | None]:
+        """By what each node of a policy graph judges its successors. None is the mean."""
+        if graph.stages:
+            self.require_stages(graph.stages - 1)
+        nested = nested_equivalent(self.measure)
+        return measures_by_node(graph, nested) if nested else [None] * len(graph)
+
+    tail_of = staticmethod(tail_of)
 
     def require_fit(self, method: str, accepts: frozenset[str]) -> None:
         """Refuse a method that the mathematics rules out."""

@@ -46,7 +46,9 @@ def squares_as_curves(group: NodeClass) -> NodeClass:
 def _squares(group: NodeClass, draft: Draft) -> list[tuple[Value, Linear]]:
     """The weights and arguments, from the eigenvectors of each block of coupled columns."""
     terms, columns = group.quadratic, draft.columns_of(group.links)
-    pattern = sparse.coo_array((np.ones(len(terms)), (terms.row, terms.column)), (len(columns),) * 2)
+    pattern = sparse.coo_array(
+        (np.ones(len(terms)), (terms.row, terms.column)), (len(columns),) * 2
+    )
     block = csgraph.connected_components(pattern, directed=False)[1]
     found: list[tuple[Value, Linear]] = []
     for number in np.unique(block[terms.row]):

@@ -16,6 +16,7 @@ import numpy as np
 
 from stochalm.algebra.form._compiled import Auxiliary, Compiled, Names, NodeClass
 from stochalm.algebra.form._draft import Draft, Linear
+from stochalm.base import quoted
 
 if TYPE_CHECKING:
     from stochalm.graphs import PolicyGraph
@@ -79,6 +80,15 @@ class GraphForm:
             stage[own.group.nodes], slot[own.group.nodes] = index, np.arange(own.group.size)
         return stage, slot
 
+    @property
+    def integer_variable(self) -> str | None:
+        """The first, and its node, if there is any."""
+        for group in (own.group for own in self.stages if own.group.integer.any()):
+            node = self.graph.labels[self.graph.structure.owner[group.nodes[0]]]
+            name = group.columns.name(int(group.integer.argmax()))
+            return f"{quoted(name)} at node {quoted(node)}"
+        return None
+
     def stage_at(self, node: int) -> Stage:
         """One of a node's stages. They all have the same states."""
         return self.stages[self.places[0][self.graph.outcomes_of(node).start]]
@@ -98,7 +108,9 @@ def stages_of_tree(compiled: Compiled) -> tuple[Stage, ...]:
     stages: list[Stage] = []
     lists = [sorted(own) for own in handed]
     for index, group in enumerate(classes):
-        before, incoming = (lists[group.parent], stages[group.parent].outgoing) if index else ([], ())
+        before, incoming = (
+            (lists[group.parent], stages[group.parent].outgoing) if index else ([], ())
+        )
         place = {column: at for at, column in enumerate(before)}
         links = np.array([(0, place[a, b]) for a, b in group.links.tolist()], np.int64)
         draft = Draft(replace(group, stage=1, links=links.reshape(-1, 2), expressions=None), None)
@@ -109,7 +121,9 @@ def stages_of_tree(compiled: Compiled) -> tuple[Stage, ...]:
                 columns.append(position)
             else:
                 name, key = incoming[at := place[stage, position]]
-                outgoing.append((f"{name} of stage {stage}" if stage == group.stage - 1 else name, key))
+                outgoing.append(
+                    (f"{name} of stage {stage}" if stage == group.stage - 1 else name, key)
+                )
                 columns.append(hand_on(draft, outgoing[-1], Linear({(0, at): 1.0})))
         finished = replace(draft.finished(), own_term=None)
         stages.append(Stage(finished, incoming, tuple(outgoing), tuple(columns)))

@@ -10,13 +10,24 @@ from __future__ import annotations
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochalm.algebra.form import GraphForm, Names, NodeClass, Stage, State, state_label
-from stochalm.algebra.form import first_nonconvex_term, require_convex, states_of, with_nodes
+from stochalm.algebra.form import (
+    GraphForm,
+    Names,
+    NodeClass,
+    Stage,
+    State,
+    first_nonconvex_term,
+    require_convex,
+    state_label,
+    states_of,
+    with_nodes,
+)
 from stochalm.algebra.tracing._compile import compile_quietly, slow_notes
 from stochalm.algebra.tracing._node import Node, NodeReader, reader_of
 from stochalm.algebra.tracing._outside import Outside
@@ -46,7 +57,9 @@ class Rows(NamedTuple):
     def of(cls, graph: PolicyGraph) -> Rows:
         """The graph's own outcomes."""
         own = graph.structure
-        return cls(own.owner, own.columns, lambda row: graph.outcome_name(row).removeprefix("node "))
+        return cls(
+            own.owner, own.columns, lambda row: graph.outcome_name(row).removeprefix("node ")
+        )
 
 
 class _Past(NamedTuple):
@@ -89,11 +102,10 @@ class RuleOnGraph:
     def _form(
         self, rows: Rows, needed: Mapping[int, Sequence[State]]
     ) -> tuple[GraphForm, dict[int, _Past]]:
-        try:
+        with suppress(InputError):
             return _Compiler(self, rows, False).run(needed)
-        except InputError:
-            # Perhaps the rule multiplies by something of its parent's that never varies.
-            return _Compiler(self, rows, True).run(needed)
+        # Perhaps the rule multiplies by something of its parent's that never varies.
+        return _Compiler(self, rows, True).run(needed)
 
 
 class _Compiler:
@@ -217,7 +229,9 @@ class _Compiler:
 def _plain(group: NodeClass) -> Any:
     """The expressions under the names that the rule gave."""
     assert group.expressions
-    names = [(plain_state((name, None))[0], keys) for name, keys in group.expressions.names.components]
+    names = [
+        (plain_state((name, None))[0], keys) for name, keys in group.expressions.names.components
+    ]
     return replace(group.expressions, names=Names(tuple(names)))
 
 
@@ -233,8 +247,8 @@ def _require_stage_problems(compiled: Any, read: Sequence[State]) -> None:
         for column in group.quadratic.column[group.quadratic.column >= group.width][:1]:
             state = state_label(read[group.links[column - group.width, 1]])
             raise InputError(
-                f"the term of {compiled.node_name(*found)} multiplies a variable by parent.{state}, "
-                f"and is not convex; {remedy}"
+                f"the term of {compiled.node_name(*found)} multiplies a variable by "
+                f"parent.{state}, and is not convex; {remedy}"
             )
         require_convex(compiled, each_node=True)
 

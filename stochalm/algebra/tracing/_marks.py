@@ -101,7 +101,7 @@ def attributes(block: Any) -> Marks:
 
 def plain_attributes(block: Any) -> dict[str, Any]:
     """What the rule has kept on this block itself besides components, by name."""
-    known = _PYOMOS_OWN | block.component_map().keys()
+    known = _PYOMOS_OWN.union(block.component_map())
     return {name: value for name, value in vars(block).items() if name not in known}
 
 

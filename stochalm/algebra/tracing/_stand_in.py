@@ -49,7 +49,9 @@ def offer_of(block: Any) -> Offer:
             entries.append(Entry(name, pyo.Param, tuple(kept[name])))
     for name, value in plain_attributes(block).items():
         kind = next((one for one in (dict, list, tuple) if isinstance(value, one)), float)
-        values = value if kind is dict else {None: value} if kind is float else dict(enumerate(value))
+        values = (
+            value if kind is dict else {None: value} if kind is float else dict(enumerate(value))
+        )
         if values and all(map(_is_numeric, values.values())):
             kept[name] = values
             entries.append(Entry(name, kind, tuple(values)))

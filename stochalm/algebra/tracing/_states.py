@@ -9,8 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochalm.algebra.form import ABSENT, CONSTANT, Draft, Linear, NodeClass, Stage, State
-from stochalm.algebra.form import hand_on, state_label, states_of
+from stochalm.algebra.form import (
+    ABSENT,
+    CONSTANT,
+    Draft,
+    Linear,
+    NodeClass,
+    Stage,
+    State,
+    hand_on,
+    state_label,
+    states_of,
+)
 from stochalm.base import quoted
 from stochalm.errors import InputError
 from stochalm.graphs import PolicyGraph

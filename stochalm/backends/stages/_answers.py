@@ -9,10 +9,28 @@ import numpy as np
 from stochalm.errors import StochalmError
 
 UNSOLVED, SOLVED, INFEASIBLE, UNBOUNDED = range(4)
+IMPROVEMENT = 1e-9  # by which a new cut must raise the future at its state, relative to that
 
 
 class Unsolvable(StochalmError):
     """No answer to a stage problem could be certified."""
+
+
+class Steps(NamedTuple):
+    """The backward step of node n solves the outcomes from ``start[n]`` up to ``start[n + 1]``.
+
+    Its answers give a cut to each node that has the same successors. Those are listed in
+    ``sharing``, starting with n. A node's measure mixes the mean with that of the worst ``tail``,
+    which has the ``weight``; a negative tail stands for any other measure.
+    """
+
+    start: np.ndarray
+    outcome: np.ndarray
+    chance: np.ndarray
+    sharing_start: np.ndarray
+    sharing: np.ndarray
+    tail: np.ndarray
+    weight: np.ndarray
 
 
 class Answers(NamedTuple):

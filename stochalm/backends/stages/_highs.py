@@ -64,7 +64,11 @@ class HighsBlock:
         self._entries: tuple[np.ndarray, ...] | None = None
         self.blames_future = False  # whether feasibility cuts had a part in the last infeasibility
         highs = self._highs = quiet_highs()
-        for key, value in {"presolve": "off", "parallel": "off", "small_matrix_value": 1e-12}.items():
+        for key, value in {
+            "presolve": "off",
+            "parallel": "off",
+            "small_matrix_value": 1e-12,
+        }.items():
             highs.setOptionValue(key, value)
         self._set_options(_ATTEMPTS[0])
         highs.addVars(lp.width, np.zeros(lp.width), np.zeros(lp.width))
@@ -82,7 +86,8 @@ class HighsBlock:
     ) -> None:
         """Solve one problem. If it is unbounded, decide within ``reach`` of 0 instead."""
         self._load(slot, state[: len(self._state)], decides)
-        if np.any(self._numbers.lower > self._numbers.upper) or np.any(self._sides[0] > self._sides[1]):
+        limits = (self._numbers.lower, self._numbers.upper), self._sides
+        if any(np.any(lower > upper) for lower, upper in limits):
             into.status[at], into.level[at], self.blames_future = INFEASIBLE, 1.0, False
             return
         for number, options in enumerate(_ATTEMPTS):
@@ -135,9 +140,10 @@ class HighsBlock:
                 x = np.array(solution.col_value)
                 if not self._add(self._violated(x)):
                     return self._certify(x, np.array(solution.row_dual), into, at)
-            elif status not in (_STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible):
-                return False
-            elif (far := self._within(reach)) is None:
+            elif (
+                status not in (_STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible)
+                or (far := self._within(reach)) is None
+            ):
                 return False
             elif not self._add(self._violated(far)):
                 # A cut or a curve may still turn the cost upwards further out.
@@ -153,8 +159,12 @@ class HighsBlock:
         sides = np.concatenate([*self._sides, self._state])
         reach, x = reach + 2 * np.abs(sides[np.abs(sides) < reach * _FAR]).max(initial=0), None
         for size in reach * 30.0 ** np.arange(7 if grows else 1):
-            lower = np.where(np.isinf(numbers.lower), np.minimum(numbers.upper, 0) - size, numbers.lower)
-            upper = np.where(np.isinf(numbers.upper), np.maximum(numbers.lower, 0) + size, numbers.upper)
+            lower = np.where(
+                np.isinf(numbers.lower), np.minimum(numbers.upper, 0) - size, numbers.lower
+            )
+            upper = np.where(
+                np.isinf(numbers.upper), np.maximum(numbers.lower, 0) + size, numbers.upper
+            )
             if any(row.key[0] == 2 * self._node for row in self._rows):
                 lower[-1] = -np.inf
             upper[-1] = numbers.upper[-1]
@@ -194,7 +204,10 @@ class HighsBlock:
         height, slope = self._lp.height_at(curve, numbers, point)
         if not (np.isfinite(height) and abs(slope) < _STEEPEST):
             return None
-        columns, values = np.array([curve.value, curve.argument]), np.array([curve.form.sign, -slope])
+        columns, values = (
+            np.array([curve.value, curve.argument]),
+            np.array([curve.form.sign, -slope]),
+        )
         return _Row((curve, float(point)), columns, values, height - slope * point)
 
     def _add_first_tangents(self) -> None:
@@ -271,7 +284,11 @@ class HighsBlock:
         bound = np.where(is_far & (np.abs(reduced) <= _VANISHING * (1 + size)), x, bound)
         linked = np.bincount(lp.link_state, numbers.link * y[lp.link_row], len(self._state))
         terms = np.concatenate([y * side, reduced * bound])
-        return float(terms.sum()), -linked, float(np.abs(terms).sum() + np.abs(linked) @ np.abs(self._state))
+        return (
+            float(terms.sum()),
+            -linked,
+            float(np.abs(terms).sum() + np.abs(linked) @ np.abs(self._state)),
+        )
 
     def _certify(self, x: np.ndarray, y: np.ndarray, into: Answers, at: int) -> bool:
         lp, numbers = self._lp, self._numbers
@@ -309,8 +326,9 @@ class HighsBlock:
             terms = np.array([row.lower, -row.values[1] * point]) / abs(row.values[0])
             if terms.sum() - height > 1e-8 * (1 + np.abs(terms).sum()):
                 name = self._lp.stage.group.columns.name(curve.value)
+                shape = "convex" if curve.form.sign > 0 else "concave"
                 raise InputError(
-                    f'the function of "{name}" is not {"convex" if curve.form.sign > 0 else "concave"}'
+                    f'the function of "{name}" is not {shape}'
                     f" near {point * self._lp.column_unit[curve.argument]:g}; check its signs, or "
                     "bound its argument to where it is"
                 )
@@ -319,7 +337,9 @@ class HighsBlock:
         lp, numbers = self._lp, self._numbers
         x = np.clip(x, numbers.lower, numbers.upper)
         into.status[at] = status
-        into.term[at] = numbers.cost[:-1] @ x[:-1] + numbers.link_cost @ self._state + numbers.offset[0]
+        into.term[at] = (
+            numbers.cost[:-1] @ x[:-1] + numbers.link_cost @ self._state + numbers.offset[0]
+        )
         into.state[at, : len(lp.state_columns)] = x[lp.state_columns]
         if into.x.shape[1]:
             into.x[at, : lp.width] = x

@@ -109,7 +109,9 @@ class CutPool:
             table = self.table(pool)
             new = table[1 + self.states :, self._selected[pool] :].T
             points = self._points[pool] = np.vstack([self._points.get(pool, new[:0]), new])
-            kept[first[pool] + 1 : first[pool] + self.count[pool]] = False  # the first may be a floor
+            kept[first[pool] + 1 : first[pool] + self.count[pool]] = (
+                False  # the first may be a floor
+            )
             step = max(1, _MOST_HEIGHTS_AT_ONCE // table.shape[1])
             for start in range(0, len(points), step):
                 heights = points[start : start + step] @ table[1 : 1 + self.states]

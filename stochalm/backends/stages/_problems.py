@@ -17,8 +17,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochalm.algebra.form import ABSENT, Auxiliary, Coefficients, Curve, Draft, ExtensiveForm
-from stochalm.algebra.form import GraphForm, Stage, State, evaluate, shared_units
+from stochalm.algebra.form import (
+    ABSENT,
+    Auxiliary,
+    Coefficients,
+    Curve,
+    Draft,
+    ExtensiveForm,
+    GraphForm,
+    Stage,
+    State,
+    evaluate,
+    shared_units,
+)
 
 # A decision pays this for a unit of each state, so that a tie is always broken in the same way.
 # Otherwise a policy could move to a state that ties by the cuts only because none was made there.
@@ -98,6 +109,17 @@ class StageLP:
         values[self.places] = self.random[slot]
         return Numbers(*(values[span] for span in self.spans))
 
+    def all_numbers(self) -> Numbers:
+        """Those of all outcomes, with a row for each. The matrices are left out."""
+
+        def rows(span: slice) -> np.ndarray:
+            values = np.tile(self.values[span], (len(self.random), 1))
+            own = (self.places >= span.start) & (self.places < span.stop)
+            values[:, self.places[own] - span.start] = self.random[:, own]
+            return values
+
+        return Numbers(*map(rows, self.spans._replace(matrix=slice(0, 0), link=slice(0, 0))))
+
     @cached_property
     def tie_break(self) -> np.ndarray:
         """A slight cost on each state, towards a bound that it has."""
@@ -118,14 +140,19 @@ class StageLP:
 
     def height_at(self, curve: Curve, numbers: np.ndarray, argument: Any) -> tuple[Any, Any]:
         """The convex function that ``sign * value`` must reach, and its slope, in scaled units."""
-        unit, factor = self.column_unit[curve.argument], curve.form.sign / self.column_unit[curve.value]
+        unit, factor = (
+            self.column_unit[curve.argument],
+            curve.form.sign / self.column_unit[curve.value],
+        )
         height, slope = evaluate(curve.form.shape, numbers, np.multiply(argument, unit))
         return factor * height, factor * unit * slope
 
     def first_points(self, curve: Curve, own: np.ndarray, numbers: Numbers) -> np.ndarray:
         """The rule's points of a curve, in scaled units and within the argument's bounds."""
         points = own[: curve.form.points] / self.column_unit[curve.argument]
-        return np.unique(np.clip(points, numbers.lower[curve.argument], numbers.upper[curve.argument]))
+        return np.unique(
+            np.clip(points, numbers.lower[curve.argument], numbers.upper[curve.argument])
+        )
 
     def relaxation(self, slot: int) -> ExtensiveForm:
         """One problem with its first tangents. The incoming states are further, free columns."""
@@ -141,7 +168,9 @@ class StageLP:
             values += [np.full(len(points), float(curve.form.sign)), -slope]
             lower = np.append(lower, height - slope * points)
         places = np.concatenate(rows), np.concatenate(columns)
-        matrix = sparse.coo_array((np.concatenate(values), places), (len(lower), self.width + states))
+        matrix = sparse.coo_array(
+            (np.concatenate(values), places), (len(lower), self.width + states)
+        )
         free = np.full(states, np.inf)
         form = ExtensiveForm.linear(
             np.append(numbers.cost, numbers.link_cost), matrix, lower,
@@ -205,7 +234,9 @@ def _with_all_states(stage: Stage) -> Stage:
         return stage
     draft = Draft(stage.group, None)
     columns = [
-        next(iter(draft.variable(Auxiliary("unread state"), 0.0, 0.0).terms))[1] if at == ABSENT else at
+        next(iter(draft.variable(Auxiliary("unread state"), 0.0, 0.0).terms))[1]
+        if at == ABSENT
+        else at
         for at in stage.state_columns
     ]
     return replace(stage, group=draft.finished(), state_columns=tuple(columns))

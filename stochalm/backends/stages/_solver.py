@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import math
+import time
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochalm.backends.stages._answers import INFEASIBLE, UNSOLVED, Answers, Unsolvable
+from stochalm.backends.stages._answers import INFEASIBLE, UNSOLVED, Answers, Steps, Unsolvable
 from stochalm.backends.stages._pool import CutPool, Cuts
 from stochalm.backends.stages._problems import StageLPs
 from stochalm.errors import InputError
@@ -14,36 +16,81 @@ from stochalm.errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+    from stochalm.backends.stages._compiled import CompiledStages
     from stochalm.backends.stages._highs import HighsBlock
 
+_MOST_BEFORE_COMPILING = 2_000  # HiGHS solves these in about the time that numba takes to load
+_FEWEST_ITERATIONS = 20
 _MOST_LOADED = 2_000  # blocks in HiGHS at once
 _FIRST_REACH = 10.0
 
 
-def suits_compiled(problems: StageLPs) -> str | None:
-    """Why the compiled simplex cannot take these problems, if it cannot."""
-    return "not yet"
+def objection_to_compiled(problems: StageLPs, seconds: float = math.inf) -> str | None:
+    """Why the compiled simplex cannot take these problems within so much time, if it cannot."""
+    return "it is not ready"
+
+
+def handed_over_notes(solved: int, handed_over: int) -> tuple[str, ...]:
+    """How many problems the compiled simplex could not certify, if any."""
+    note = f"The compiled solver left {handed_over:,} of {solved:,} stage problems to HiGHS."
+    return (note,) if handed_over else ()
 
 
 class StageSolver:
     """The problems, one set of cuts, and the bases that were last used. It serves one thread.
 
     Args:
+        solver: "compiled", "highs", or None for HiGHS only until the work is worth loading the
+            compiled simplex.
         name: gives an outcome's place, for messages.
     """
 
-    def __init__(self, problems: StageLPs, is_compiled: bool, name: Callable[[int], str]) -> None:
-        self.problems, self._name = problems, name
+    def __init__(self, problems: StageLPs, solver: str | None, name: Callable[[int], str]) -> None:
+        self.problems, self.name = problems, name
         self.pool = CutPool(len(problems.graph), problems.states)
         self.reach = np.full(len(problems.graph), _FIRST_REACH)  # of the box at an unbounded node
-        self.solved = self.by_highs = 0
+        self.solved = self.handed_over = 0
         self.blames_future: dict[int, bool] = {}  # by outcome, of its last infeasibility
+        self.may_compile = solver != "highs" and not objection_to_compiled(problems)
+        self.compiled: CompiledStages | None = None
+        self.ready_at = time.perf_counter()
         self._blocks: dict[int, HighsBlock] = {}
-        self.compiled: Any = None
-        if is_compiled:
+        self._foresee(
+            math.inf if solver == "compiled" else _FEWEST_ITERATIONS * len(problems.owner)
+        )
+
+    def _foresee(self, problems: float) -> None:
+        if self.may_compile and not self.compiled and problems > _MOST_BEFORE_COMPILING:
             from stochalm.backends.stages._compiled import CompiledStages
 
-            self.compiled = CompiledStages(problems, self.pool)
+            started = time.perf_counter()
+            self.compiled = CompiledStages(self.problems, self.pool)
+            self.ready_at += time.perf_counter() - started
+
+    @property
+    def solver_name(self) -> str:
+        """Of that which is tried first."""
+        return "compiled" if self.compiled else "highs"
+
+    def forward(self, path: np.ndarray, states: np.ndarray, terms: np.ndarray, at: int) -> int:
+        """Go on with a forward pass as far as compiled code can, and say where it stopped."""
+        if not self.compiled:
+            return at
+        stop = self.compiled.forward(path, states, terms, at)
+        self.solved += stop - at
+        return stop
+
+    def backward(
+        self, steps: Steps, nodes: np.ndarray, states: np.ndarray, improves: bool,
+        residuals: np.ndarray, at: int, until: int,
+    ) -> int:  # fmt: skip
+        """The same for a backward pass, which makes no step before ``until``."""
+        if not self.compiled or at < until:
+            return at
+        stop = self.compiled.backward(steps, nodes, states, improves, residuals, at, until)
+        done = nodes[stop + 1 : at + 1]
+        self.solved += int(np.sum(steps.start[done + 1] - steps.start[done]))
+        return stop
 
     def restart(self, cuts: Cuts | None = None) -> None:
         """Forget all bases, since cuts were dropped or are now replaced by these."""
@@ -69,21 +116,22 @@ class StageSolver:
             sizes = max(lp.width for lp in used), max(1, *rows)
         answers = Answers.blank(len(outcomes), problems.states, *sizes)
         self.solved += len(outcomes)
+        self._foresee(self.solved)
         if self.compiled:
             self.compiled.solve(outcomes, states, decides, answers)
         for at in np.flatnonzero(answers.status == UNSOLVED).tolist():
             outcome = int(outcomes[at])
             block, reach = self._block(outcome), self.reach[problems.owner[outcome]]
-            self.by_highs += 1
+            self.handed_over += bool(self.compiled)
             try:
                 block.solve(problems.slot_of[outcome], states[at], decides, reach, answers, at)
             except Unsolvable as error:
                 raise Unsolvable(
-                    f'No answer to the problem of {self._name(outcome)} could be certified; HiGHS '
+                    f"No answer to the problem of {self.name(outcome)} could be certified; HiGHS "
                     f'said "{error}". Its numbers may span too wide a range.'
                 ) from None
             except InputError as error:
-                raise InputError(f"at {self._name(outcome)}, {error}") from None
+                raise InputError(f"at {self.name(outcome)}, {error}") from None
             if answers.status[at] == INFEASIBLE:
                 self.blames_future[outcome] = block.blames_future
         return answers

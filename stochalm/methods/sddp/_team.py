@@ -1,0 +1,119 @@
+"""Threads and ranks that make passes side by side, and exchange their cuts.
+
+Each has its own paths and its own copy of the cuts. What they exchange is put in the order of the
+ranks and threads, so the answer does not depend on which of them is fastest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, wait
+from typing import TypeVar
+
+import numpy as np
+
+from stochalm.backends.stages import Answers, Cuts
+from stochalm.methods.sddp._passes import Infeasible, Passes, Visits
+from stochalm.parallel import RankGroup
+
+_Value = TypeVar("_Value")
+_MOST_STAGES_TO_SHARE_OUTCOMES = 8  # in a longer path, the first step is too small a part
+
+
+class Team:
+    """All ranks must call the same methods in the same order."""
+
+    def __init__(self, members: Sequence[Passes], ranks: RankGroup, threads: Executor) -> None:
+        self.members, self.first, self._ranks, self._threads = members, members[0], ranks, threads
+        self.size, self._offset = len(members) * ranks.size, len(members) * ranks.rank
+        self._shared = [own.solver.pool.count.copy() for own in members]
+        # The first nodes, at which all paths have the same state. There the outcomes are shared.
+        graph, node, self._trunk = self.first.solver.problems.graph, 0, 0
+        if self.size > 1 and (graph.stages or np.inf) <= _MOST_STAGES_TO_SHARE_OUTCOMES:
+            while graph.structure.survival[node] == 1:
+                self._trunk += 1
+                if len(outcomes := self.first.successors(node)) > 1:
+                    break
+                node = graph.structure.owner[outcomes[0]]
+
+    def each(self, work: Callable[[Passes, int], _Value]) -> list[_Value]:
+        """What every member of every rank makes of its own number."""
+
+        def guarded(member: Passes, number: int) -> tuple[_Value] | None:
+            try:
+                return (work(member, number),)
+            except Infeasible:
+                return None
+
+        others = [
+            self._threads.submit(guarded, member, self._offset + number)
+            for number, member in enumerate(self.members[1:], 1)
+        ]
+        try:
+            own = [guarded(self.first, self._offset)]
+        finally:
+            wait(others)
+        found = self._ranks.allgather(own + [other.result() for other in others])
+        results = [result for theirs in found for result in theirs]
+        if None in results:
+            raise Infeasible
+        return [result[0] for result in results if result]
+
+    def improve(self, work: Callable[[Passes, int], _Value]) -> list[_Value]:
+        """As ``each``. Afterwards every member has the cuts that the others made meanwhile."""
+        if self.size == 1:
+            return [work(self.first, 0)]
+
+        def with_cuts(member: Passes, number: int) -> tuple[_Value, Cuts]:
+            value = work(member, number)
+            return value, member.solver.pool.since(self._shared[number - self._offset])
+
+        values, cuts = zip(*self.each(with_cuts), strict=True)
+        for number, member in enumerate(self.members, self._offset):
+            others = Cuts(
+                *map(np.concatenate, zip(*cuts[:number], *cuts[number + 1 :], strict=True))
+            )
+            order = np.argsort(others.pool, kind="stable")
+            member.solver.pool.add(Cuts(*(part[order] for part in others)))
+        self.take_as_shared()
+        return list(values)
+
+    def take_as_shared(self) -> None:
+        """Note that the members' cuts need not be exchanged."""
+        self._shared = [own.solver.pool.count.copy() for own in self.members]
+
+    def iterate(self) -> list[tuple[float, float]]:
+        """A forward and a backward pass by each. They give their total and their residuals' sum."""
+
+        def passes(member: Passes, _: int) -> tuple[Visits, float]:
+            member.revisit()
+            visits = member.forward(member.path(), member.nothing)
+            residuals = member.backward(visits, first=self._trunk)
+            head = Visits(visits.nodes[: self._trunk], visits.states[: self._trunk], *visits[2:])
+            return head, member.shortfall(visits.nodes[self._trunk :], residuals[self._trunk :])
+
+        heads, sums = zip(*self.improve(passes), strict=True)
+        trunk = sum(self._shared_step(heads[0], at) for at in reversed(range(len(heads[0].nodes))))
+        return [(head.total, own + trunk) for head, own in zip(heads, sums, strict=True)]
+
+    def _shared_step(self, visits: Visits, at: int) -> float:
+        parts = np.array_split(self.first.successors(visits.nodes[at]), self.size)
+
+        def solved(member: Passes, number: int) -> Answers:
+            states = np.tile(visits.states[at], (len(parts[number]), 1))
+            return member.solver.solve(parts[number], states, decides=False)
+
+        answers = Answers(*map(np.concatenate, zip(*self.each(solved), strict=True)))
+        residual = self.each(lambda member, _: member.finish_step(visits, at, answers, True))[0]
+        self.take_as_shared()
+        return residual
+
+    def select(self) -> None:
+        """Drop the cuts that are nowhere the highest."""
+
+        def selected(member: Passes, _: int) -> None:
+            member.solver.pool.select()
+            member.solver.restart()
+
+        self.each(selected)
+        self.take_as_shared()
