@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from stochalm.base import ParameterError
 from stochalm.errors import InputError
 from stochalm.graphs import PolicyGraph
 from stochalm.graphs.lattice._layers import (
@@ -28,7 +29,7 @@ from stochalm.graphs.lattice._layers import (
     states_by_period,
 )
 from stochalm.graphs.lattice._states import States, clustered, deviation, kinds_of, units_of, varies
-from stochalm.trees import Columns, Path, as_column, is_whole, path_name
+from stochalm.trees import Columns, Path, as_column, is_number, is_whole, path_name
 from stochalm.trees.generation import Grower, Method, MomentMatching, checked_periods
 from stochalm.trees.markets import Data, Market, column_path
 
@@ -69,6 +70,10 @@ def generate(
         root: another state to start from, with every column that the market has at its root.
     """
     counts = list(branching) if isinstance(branching, Sequence | np.ndarray) else [branching]
+    if is_number(periods):
+        raise ParameterError(
+            f"{periods} is not allowed; give a list of years, such as [1] * 30", ("periods",)
+        )
     if len(counts) == 1 and periods is not None:
         counts *= max(len(periods), 1)
     periods = checked_periods(counts, periods)

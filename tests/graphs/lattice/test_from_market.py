@@ -163,6 +163,7 @@ def test_the_seed_and_the_root_decide_the_graph():
         ({"states": 0}, "states: 0 is not allowed"),
         ({"states": "5"}, "is not allowed; give a whole number"),
         ({"states": [2] * 4}, "4 numbers for 3 periods"),
+        ({"periods": 30}, "periods: 30 is not allowed; give a list"),
         ({"branching": 2.5}, "give a whole number of children"),
         ({"branching": [5, 5]}, "3 periods for 2 levels"),
         ({"branching": 10**9}, "STOCHALM_MAX_OUTCOMES"),
