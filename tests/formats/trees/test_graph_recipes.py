@@ -1,7 +1,8 @@
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
-from stochalm import InputError, PolicyGraph, read_graph, read_tree
+from stochalm import InputError, PolicyGraph, Program, read_graph, read_tree
 from stochalm.formats import read_recipe
 from stochalm.graphs import located
 from tests.on_ranks import on_ranks
@@ -131,3 +132,24 @@ def test_every_rank_gets_the_graph_or_the_error(written, tmp_path):
     bad = written(f"states = 2; branching = 1; arbitrage_free = true{MARKET}")
     bad = bad.rename(tmp_path / "bad.toml")
     on_ranks(2, build_on_ranks, str(written(f"states = 2; branching = [5, 5]{MARKET}")), str(bad))
+
+
+def test_a_bond_hedges_a_liability_that_grows_with_it_although_the_rate_is_rounded(written):
+    def fund(m, node, parent):
+        m.hold = pyo.Var(["cash", "bond"], within=pyo.NonNegativeReals)
+        wealth = owed = 100
+        if not node.is_root:
+            wealth = sum((1 + node["return"][asset]) * parent.hold[asset] for asset in m.hold)
+            owed = (1 + node["growth"]) * parent.owed
+        m.owed = pyo.Expression(expr=owed)
+        m.budget = pyo.Constraint(expr=sum(m.hold.values()) == wealth)
+        m.short = pyo.Var(within=pyo.NonNegativeReals)
+        m.cover = pyo.Constraint(expr=m.short >= m.owed - wealth)
+        return m.short
+
+    keys = 'states = 3; branching = 12; horizon = 4; columns.growth.weights."return.bond" = 1'
+    recipe = read_recipe(written(keys + MARKET))
+    result = Program(recipe.generate(), fund, "min").solve(solver="highs")
+    assert result.root["hold"] == pytest.approx({"cash": 0, "bond": 100}, abs=1e-6)
+    assert result.objective == pytest.approx(0, abs=1e-6)
+    assert result.policy.follow(recipe.simulate(50)).objective == pytest.approx(0, abs=1e-6)
