@@ -25,10 +25,11 @@ from pathlib import Path
 
 import numpy as np
 
-from stochalm import InputError, NoSolutionError, read_result, read_smps
+from stochalm import InputError, NoSolutionError, read_result, read_smps, read_sof
 from stochalm.formats import read_findings, read_recipe, read_study
 from tests.examples import FARMER_PROFIT, farmer
 from tests.formats.smps import problems
+from tests.formats.sof import documents
 from tests.formats.tables.samples import KINDS, parquet_of, saved, text_of, workbook_of
 from tests.support import REPOSITORY
 
@@ -154,6 +155,14 @@ def smps(rng, folder):
     read_smps(*paths, sample=rng.choice([None, None, 3]))
 
 
+def sof(rng, folder):
+    document = rng.choice([documents.shop(), documents.in_version(documents.shop(), 1)])
+    path = documents.saved(folder, damaged_values(rng, document))
+    if rng.random() < 0.3:
+        path.write_bytes(repeatedly(rng, json.dumps(document, indent=1)))
+    read_sof(path)
+
+
 def stored(name, read):
     def attempt(rng, folder):
         shutil.rmtree(folder / name, ignore_errors=True)
@@ -223,6 +232,7 @@ TARGETS = {
     "recipe": bundled("trees", read_recipe),
     "study": bundled("models", read_study),
     "smps": smps,
+    "sof": sof,
     "result": stored("result-1", looked_at),
     "findings": stored("findings-1", lambda folder: read_findings(folder)._repr_html_()),
     "tree checkpoint": stored("checkpoint-1-tree", resumed("tree", 50)),

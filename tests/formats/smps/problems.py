@@ -146,6 +146,20 @@ class RandomProblem:
                 self.lines.append(f" {name} {number}")
         self._cross(period, chances, outcomes)
 
+    def _independent(self):
+        """A block and a lone element in each period, all of which are used in that period."""
+        for period in range(1, self.periods):
+            names = [name for name in self.free if self.period[name] == period]
+            for section, own, count in (("BLOCKS", names[1:9], 2), ("INDEP", names[:1], period)):
+                mode, chances, outcomes = self._section(section), self._chances(count), []
+                for chance in chances:
+                    changes = {name: self._change(name, mode) for name in own}
+                    lines = [f" {name} {number}" for name, (number, _) in changes.items()]
+                    head = [f" BL B{period} P{period} {chance}"]
+                    self.lines += head + lines if section == "BLOCKS" else [f"{lines[0]} {chance}"]
+                    outcomes.append({name: value for name, (_, value) in changes.items()})
+                self._cross(period, chances, outcomes)
+
     def _scenarios(self):
         mode, names = self._section("SCENARIOS"), [self.free.pop() for _ in range(30)]
         known = {"ROOT": (["ROOT"] * self.periods, self.base)}
