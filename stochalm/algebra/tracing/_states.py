@@ -91,6 +91,12 @@ def _stage(
             continue
         if any(len(factors) > 1 for factors, _ in terms):
             raise _not_linear(state, label)
+        if len(terms) == 1 and len(terms[0][0]) == 1 and np.all(terms[0][1] == 1):
+            # Another name for a variable needs no row, unless the variable is a state already.
+            (one,) = terms[0][0]
+            if not isinstance(one, tuple) and one not in (*columns, *map(own.get, outgoing)):
+                columns.append(one)
+                continue
         parts = [
             Linear({(0, place[one]) if isinstance(one, tuple) else (1, one): value})
             for factors, value in terms

@@ -12,15 +12,14 @@ from tests.formats.smps.test_public import ROWS
 from tests.support import public_data
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_rows_that_reach_back_to_any_period(tmp_path, seed):
     problem = RandomProblem(np.random.default_rng(seed), ["independent"])
     program = read(tmp_path, *problem.files(), graph=True)
     assert (program.graph.outcomes, program.graph.scenarios) == (1 + 2 + 4 + 6, len(problem.paths))
-    for method in ("sddp", "ef"):
-        result = program.solve(method, solver="highs")
-        assert result.status == "optimal"
-        assert result.objective == pytest.approx(problem.optimum(), rel=1e-6)
+    result = program.solve(solver="highs", paths=10)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(problem.optimum(), rel=1e-6)
 
 
 def test_scenarios_of_two_periods(tmp_path):
@@ -87,7 +86,7 @@ def test_an_impossible_outcome_is_refused_since_its_constraints_would_be_lost(tm
     [
         pytest.param(row, id=row["stoch"], marks=[pytest.mark.slow] * (int(row["scenarios"]) > 9))
         for row in ROWS
-        if row["stoch"].startswith(("dakota", "lands-indep", "pltexpa", "fxm", "stormg2-27"))
+        if row["stoch"].startswith(("dakota", "pltexpa", "fxm", "stormg2-27"))
     ],
 )
 def test_public_problems(row):

@@ -95,6 +95,26 @@ def shop():
 SHOP = -17.5
 
 
+def endless():
+    """Each period has a demand of 1 or 3, met from stock or at 2 a unit, and may be the last."""
+    own = subproblem(
+        ["had", "kept", "buy", "demand"],
+        {"buy": 2},
+        [
+            constraint({"kept": 1, "had": -1, "buy": -1, "demand": 1}, "EqualTo", value=0),
+            *(constraint(name, "GreaterThan", lower=0) for name in ("buy", "kept")),
+        ],
+        ["demand"],
+    )
+    outcomes = realizations((0.25, {"demand": 1}), (0.75, {"demand": 3}))
+    return {
+        "version": {"major": 1, "minor": 0},
+        "root": {"state_variables": {"stock": 1}, "successors": {"a": 1}},
+        "nodes": {"a": {"subproblem": "own", "realizations": outcomes, "successors": {"a": 0.5}}},
+        "subproblems": {"own": own},
+    }
+
+
 def in_version(document, minor):
     """A document of version 1.0 as version 0.1, 0.2 or 0.3 has it."""
     old = copy.deepcopy(document) | {"version": {"major": 0, "minor": minor}}

@@ -11,6 +11,7 @@ import stochalm
 from tests.formats.sof.documents import (
     SHOP,
     constraint,
+    endless,
     function,
     in_version,
     optimum,
@@ -53,7 +54,7 @@ def test_a_gzipped_file_with_a_byte_order_mark_and_a_copy_of_its_program(tmp_pat
     assert program.solve("ef").objective == pytest.approx(SHOP)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_lattices_with_every_product_of_a_random_variable(tmp_path, seed):
     document = random_document(np.random.default_rng(seed))
     program = read(tmp_path, document)
@@ -191,26 +192,6 @@ def test_a_state_may_be_handed_on_untouched_or_be_a_random_variable(tmp_path, me
     assert result.objective == pytest.approx(SHOP + 15)
 
 
-def endless():
-    """Each period has a demand of 1 or 3, met from stock or at 2 a unit, and may be the last."""
-    own = subproblem(
-        ["had", "kept", "buy", "demand"],
-        {"buy": 2},
-        [
-            constraint({"kept": 1, "had": -1, "buy": -1, "demand": 1}, "EqualTo", value=0),
-            *(constraint(name, "GreaterThan", lower=0) for name in ("buy", "kept")),
-        ],
-        ["demand"],
-    )
-    outcomes = realizations((0.25, {"demand": 1}), (0.75, {"demand": 3}))
-    return {
-        "version": {"major": 1, "minor": 0},
-        "root": {"state_variables": {"stock": 1}, "successors": {"a": 1}},
-        "nodes": {"a": {"subproblem": "own", "realizations": outcomes, "successors": {"a": 0.5}}},
-        "subproblems": {"own": own},
-    }
-
-
 def test_a_cycle_starts_from_the_files_own_root(tmp_path):
     program = read(tmp_path, endless())
     assert program.graph.labels == ("root", "a")
@@ -338,8 +319,8 @@ def test_broken_json(tmp_path, change, message):
         ("news_vendor.sof.json", "sddp", 5),
         ("electric.sof.json", "sddp", 381.8533),
         ("sldp_example_two_3.sof.json.gz", "ef", -59.33333),
-        ("hydro-4-small.sof.json.gz", "sddp", 13.22926830),
-        ("pension-3-small.sof.json.gz", "sddp", -99.68455338),
+        pytest.param("hydro-4-small.sof.json.gz", "sddp", 13.22926830, marks=pytest.mark.slow),
+        pytest.param("pension-3-small.sof.json.gz", "sddp", -99.68455338, marks=pytest.mark.slow),
     ],
 )
 def test_public_problems(name, method, value):

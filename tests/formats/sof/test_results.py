@@ -7,8 +7,7 @@ import statistics
 import pytest
 
 from stochalm.formats.sof import validated
-from tests.formats.sof.documents import in_version, read, realizations, shop
-from tests.formats.sof.test_reader import endless
+from tests.formats.sof.documents import endless, in_version, read, realizations, shop
 
 
 def outcome_of(folder, document, **options):

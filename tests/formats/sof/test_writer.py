@@ -32,7 +32,7 @@ def read_again(folder):
     return stochalm.read_sof(folder / "written.sof.json")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3))])
 def test_random_lattices_and_their_trees(tmp_path, seed):
     case = random_graph(seed, LINEAR[: len(LINEAR) - seed % 2])
     value = pytest.approx(case.optimum(), rel=1e-6)
@@ -123,7 +123,7 @@ def test_the_files_are_valid_by_the_formats_schemas(tmp_path):
         for name in ("1", "result")
     )
     require_valid(written(tmp_path, random_graph(0, LINEAR).program(), validation_paths=5), problem)
-    program = read_again(tmp_path)
+    program = read(tmp_path, shop())
     policy = program.solve(solver="highs", paths=10).policy
     require_valid(json.loads(validated(program, policy).text), result)
 

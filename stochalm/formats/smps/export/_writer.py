@@ -69,6 +69,13 @@ def _exportable(program: Program) -> Compiled:
             f"a {type(program).__name__} cannot be exported; give a Program, such as "
             "study.program() returns"
         )
+    if graph := program.graph:
+        if graph.is_cyclic:
+            raise InputError(
+                "SMPS and MPS hold a tree, and this policy graph has a cycle; export it as "
+                "StochOptFormat, by --to sof or write_sof"
+            )
+        program = program.with_tree(graph.unroll())
     require_whole(program.tree, "an export")
     compiled = problem_of(program).compiled
     require_linear_risk(program)
