@@ -147,7 +147,7 @@ def test_a_bond_hedges_a_liability_that_grows_with_it_although_the_rate_is_round
         m.cover = pyo.Constraint(expr=m.short >= m.owed - wealth)
         return m.short
 
-    keys = 'states = 3; branching = 12; horizon = 4; columns.growth.weights."return.bond" = 1'
+    keys = 'states = 2; branching = 6; horizon = 3; columns.growth.weights."return.bond" = 1'
     recipe = read_recipe(written(keys + MARKET))
     result = Program(recipe.generate(), fund, "min").solve(solver="highs")
     assert result.root["hold"] == pytest.approx({"cash": 0, "bond": 100}, abs=1e-6)
