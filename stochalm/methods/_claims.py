@@ -20,8 +20,10 @@ Solve = Callable[[Compiled, Run], Checked]
 
 def takes_risk(problem: Problem, method: SolutionMethod) -> bool:
     """Whether the method is given the measure itself, and not the rows that stand for it."""
-    terms = problem.terms
-    return bool("risk" in method.accepts and terms and terms.measure and not terms.constraints)
+    terms, accepts = problem.terms, method.accepts
+    # On a graph, reweighting a node's children is far easier than the measure's tangents.
+    is_wanted = "risk" in accepts or ("graph" in accepts and problem.compiled.risk_tangents)
+    return bool(is_wanted and terms and terms.measure and not terms.constraints)
 
 
 def checked(problem: Problem, method: SolutionMethod, run: Run, solve: Solve) -> Checked:
@@ -29,7 +31,7 @@ def checked(problem: Problem, method: SolutionMethod, run: Run, solve: Solve) ->
     terms, compiled = problem.terms, problem.compiled
     given = problem
     if terms and takes_risk(problem, method):
-        given = Problem(problem.plain, risk=terms.measure)
+        given = Problem(problem.plain, risk=terms.measure, risk_terms=terms)
     with running(type(method).__module__, noun="method"):
         claim = method.solve(given, run)
     if isinstance(claim, Checked):

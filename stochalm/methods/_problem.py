@@ -38,6 +38,7 @@ class Problem:
     to_pyomo: Callable[[], Any] | None = None  # a program that is derived from another has no rule
     near: Checked | None = None  # the answer of a similar program with the same variables and rows
     risk: Measure | None = None
+    risk_terms: Terms | None = None  # those that ``risk`` is from
 
     @cached_property
     def compiled(self) -> Compiled:

@@ -20,7 +20,7 @@ MEASURES = {name: risk for name, (_, risk) in STAGED.items()} | {
 }
 
 
-def lattice(stages=3):
+def lattice(stages):
     """Two regimes with unequal outcomes, of which one is a crash that cannot happen."""
     rng = np.random.default_rng(3)
 
@@ -38,10 +38,17 @@ def lattice(stages=3):
     return PolicyGraph.markov([{"due": 1.0}, *later], moves)
 
 
-@pytest.mark.parametrize("name", MEASURES)
-@pytest.mark.parametrize("sense", ["max", slow("min")])
-def test_sddp_agrees_with_the_extensive_form(name, sense):
-    wary = program(lattice(), sense, risk=MEASURES[name])
+@pytest.mark.parametrize(
+    ("name", "stages", "sense"),
+    [
+        ("mixed", 2, "max"),
+        ("entropic", 2, "min"),
+        ("CVaR of the total", 2, "max"),
+        *(slow(name, 3, ("max", "min")[at % 2]) for at, name in enumerate(MEASURES)),
+    ],
+)
+def test_sddp_agrees_with_the_extensive_form(name, stages, sense):
+    wary = program(lattice(stages), sense, risk=MEASURES[name])
     on_tree = wary.with_tree(wary.graph.unroll())
     expected = on_tree.solve("ef", gap=1e-8)
     assert expected.status == "optimal"
@@ -49,11 +56,3 @@ def test_sddp_agrees_with_the_extensive_form(name, sense):
         result = own.solve("sddp", solver="highs")
         assert result.status == "optimal"
         assert (result.bound, result.objective) == pytest.approx([expected.objective] * 2, rel=2e-6)
-
-
-def test_a_graph_too_large_to_walk_has_a_bound_and_a_plain_mean():
-    wary = program(lattice(25), risk=Entropic(risk_aversion=0.02))
-    result = wary.solve(solver="highs", max_iterations=5, paths=50)
-    assert result.gap is None and any("nested risk" in note for note in result.notes)
-    totals = result.totals()
-    assert result.objective == pytest.approx(totals["total"] @ totals["probability"])

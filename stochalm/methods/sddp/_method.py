@@ -91,7 +91,8 @@ class SDDP(SolutionMethod):
         chances = zip(tree.parent.tolist(), tree.conditional_probability.tolist(), strict=True)
         edges = [Edge(above, at, own, Outcomes()) for at, (above, own) in enumerate(chances) if at]
         graph = PolicyGraph.assemble(tree.labels, edges)
-        on_graph = GraphProblem(GraphForm(graph, stages_of_tree(compiled), compiled.sign))
+        form = GraphForm(graph, stages_of_tree(compiled), compiled.sign)
+        on_graph = GraphProblem(form, problem.risk_terms)
         try:
             trained, passes = self._train(on_graph, replace(run, gap=run.gap / 2), must_walk=True)
         except StageError as error:
@@ -108,6 +109,11 @@ class SDDP(SolutionMethod):
             level = followed.levels[group.stage]
             values = level.answers.x[level.row[group.nodes - level.nodes.start], : group.width]
             compiled.column_block(x, index)[:] = (values * lp.column_unit[: group.width]).T
+        if problem.risk:  # the driver works out the plan's value
+            return Outcome(
+                "limit" if outcome.status == "limit" else "optimal", x=x, bound=outcome.bound,
+                iterations=outcome.iterations, solver=outcome.solver, notes=outcome.notes,
+            )  # fmt: skip
         found = audit(Scaling.of(compiled), x, None).with_claimed_bound(outcome.bound, run.gap)
         if fault := found.fault(run.gap):
             status = "limit" if outcome.status == "limit" else "failed"
