@@ -363,9 +363,9 @@ def _joined(*parts: Component) -> Component:
     return Component(keys, lambda stage: _laid_out(keys, [(p.keys, *p.at(stage)) for p in parts]))
 
 
-def component_names(compiled: Compiled, kind: str, ranks: RankGroup) -> list[str]:
+def component_names(classes: Sequence[NodeClass], kind: str, ranks: RankGroup) -> list[str]:
     """The names that ``components`` will have, before there is a solution."""
-    tables = (_names(group, kind) for group in compiled.classes)
+    tables = (_names(group, kind) for group in classes)
     own = {name: None for names in tables for name, _, _ in names.spans()}
     return list({name: None for theirs in ranks.allgather(own) for name in theirs})
 

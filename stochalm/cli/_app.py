@@ -53,7 +53,7 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Solve multistage stochastic programs on scenario trees."""
+    """Solve multistage stochastic programs on scenario trees and policy graphs."""
     if context.invoked_subcommand is None:
         typer.echo(context.get_help())
     else:

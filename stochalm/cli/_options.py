@@ -18,14 +18,19 @@ from stochalm.methods import METHODS
 if TYPE_CHECKING:
     from stochalm.studies import Input
 
-_IN_WORDS = {"ef": " (extensive form)", "ph": " (progressive hedging)", "tree": " (interior point)"}
+_IN_WORDS = {
+    "ef": " (extensive form)",
+    "ph": " (progressive hedging)",
+    "sddp": " (cutting planes, for policy graphs)",
+    "tree": " (interior point)",
+}
 _METHODS = ", ".join(name + _IN_WORDS.get(name, "") for name in METHODS)
 
 Paths = Annotated[
     list[Path],
     typer.Argument(
         metavar="INPUT",
-        help="A study (TOML), a .smps file, a core file, or three paths: core, time, stoch.",
+        help="A study (TOML), a .sof.json, .smps or core file, or three paths: core, time, stoch.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
@@ -44,7 +49,7 @@ Settings = Annotated[
 ]
 InputSeed = Annotated[
     int | None,
-    typer.Option(metavar="N", min=0, help="A seed in place of the recipe's, or for --sample."),
+    typer.Option(metavar="N", min=0, help="The seed of the recipe or --sample, or else of sddp."),
 ]
 Sample = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Draw N scenarios from an SMPS problem.")

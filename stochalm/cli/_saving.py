@@ -24,6 +24,7 @@ from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     from stochalm.findings import Findings
+    from stochalm.formats.sof import Validated
     from stochalm.program import Progress
     from stochalm.result import Result
     from stochalm.studies import Input, OpenedInput
@@ -70,10 +71,15 @@ class ResultFolder:
         with (ranks := RankGroup(opened.world)).together():
             self._provenance = ranks.broadcast(lambda: _Provenance(opened.given, opened.options))
             opened.check_roles()
-        results.check_folder(path, self._provenance.files, opened.world)
+        results.check_folder(path, self._provenance.files, opened.world, bool(opened.program.graph))
 
     def save(
-        self, result: Result, record: dict[str, Any], notes: list[str], progress: list[Progress]
+        self,
+        result: Result,
+        record: dict[str, Any],
+        notes: list[str],
+        progress: list[Progress],
+        validated: Validated | None,
     ) -> Exception | None:
         """Write the result, and add to the notes what was left out.
 
@@ -89,13 +95,14 @@ class ResultFolder:
                     setting = report.Setting.of_input(
                         opened, provenance.files[0].name, provenance.facts(seed),
                         progress=progress, notes=notes, warnings=summary["warnings"],
+                        validated=validated,
                     )  # fmt: skip
                     page = report.result_page(result, setting)
         except Exception as error:  # a long solve's values must outlive a fault in its report
             failure = error
         try:
-            summary = report.plain(summary)
-            notes += results.write_result(result, summary, self._path, opened.world, page)
+            summary, text = report.plain(summary), validated.text if validated else None
+            notes += results.write_result(result, summary, self._path, opened.world, page, text)
         except InputError as error:
             return error
         return failure

@@ -1,4 +1,5 @@
 from ._graph_summary import graph_record as graph_record, graph_summary as graph_summary
+from ._claims import claims as claims
 from ._html import findings_page as findings_page
 from ._json import findings_record as findings_record, plain as plain
 from ._json import result_record as result_record, strict_json as strict_json

@@ -6,25 +6,30 @@ import json
 import math
 import numbers
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stochalm.report._claims import marginal_values_of
+from stochalm.result import Result, SampledResult
 from stochalm.trees import part_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from stochalm.findings import Findings
+    from stochalm.formats.sof import Validated
     from stochalm.program import Program
-    from stochalm.result import Result
 
 
-def result_record(program: Program, result: Result, tree_seconds: float) -> dict[str, Any]:
+def result_record(
+    program: Program, result: Result, tree_seconds: float, validated: Validated | None = None
+) -> dict[str, Any]:
     """What ``stochalm solve --json`` prints."""
-    tree, share = program.tree, part_of(program.tree)
-    return {
+    shape = program.graph or program.tree
+    share = None if program.graph else part_of(program.tree)
+    record = {
         "status": result.status,
         "objective": result.objective,
         "bound": result.bound,
@@ -33,9 +38,9 @@ def result_record(program: Program, result: Result, tree_seconds: float) -> dict
         "solver": result.solver,
         "ranks": result.ranks,
         "iterations": result.iterations,
-        "stages": tree.stages,
-        "nodes": share.nodes if share else len(tree),
-        "scenarios": share.scenarios if share else tree.scenarios,
+        "stages": shape.stages,
+        "nodes": share.nodes if share else len(shape),
+        "scenarios": _readable((share or shape).scenarios),
         "rows": program.rows,
         "columns": program.columns,
         "seconds": {
@@ -45,6 +50,18 @@ def result_record(program: Program, result: Result, tree_seconds: float) -> dict
         },
         "root": result.root if result.has_solution else None,
     }
+    if program.graph:
+        record["interval"] = result.interval if isinstance(result, SampledResult) else None
+        record |= {"marginal_values": marginal_values_of(result), "validation": None}
+    if validated and validated.scenarios:
+        keys = ("scenarios", "mean", "standard_error")
+        record["validation"] = {key: getattr(validated, key) for key in keys}
+    return record
+
+
+def _readable(count: int | float) -> int | float | None:
+    """A count as any parser reads it: a float if it is too long to be exact, or else null."""
+    return count if count <= 2**53 else float(count) if count <= sys.float_info.max else None
 
 
 def findings_record(findings: Findings) -> dict[str, Any]:
@@ -74,6 +91,18 @@ def strict_json(value: Any) -> str:
 def index_name(index: Hashable) -> str:
     """An index as Pyomo shows it between brackets: 3 as ``3``, ("a", 1) as ``a,1``."""
     return ",".join(map(str, index)) if isinstance(index, tuple) else str(index)
+
+
+def entry_name(name: str, key: Hashable) -> str:
+    """As Pyomo writes it: ``hold[stocks]``."""
+    return name if key is None else f"{name}[{index_name(key)}]"
+
+
+def entries_of(values: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
+    """Each entry's name and value, of a dict that is shaped as ``Result.root``."""
+    for name, own in values.items():
+        for key, value in own.items() if isinstance(own, Mapping) else [(None, own)]:
+            yield entry_name(name, key), value
 
 
 def plain(value: Any) -> Any:

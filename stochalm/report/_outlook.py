@@ -12,14 +12,15 @@ import pandas as pd
 
 from stochalm.formats.results import numeric_columns
 from stochalm.parallel import ranks_of
-from stochalm.report._json import index_name
-from stochalm.result import TIGHT, Component, Result, merged, source_of
+from stochalm.report._json import entry_name
+from stochalm.result import TIGHT, Component, Result, SampledResult, merged, source_of
 from stochalm.trees import part_of, years_since_start
 
 # Arrays over the tree's nodes by label, with NaN where a node has no value.
 Columns = dict[str, np.ndarray]
 
 GROUPS = 2000  # of equal probability, as which a rank passes on a stage's nodes
+FEWEST_REACHING = 0.05  # of paths that end by chance; quantiles of fewer would be noise
 
 
 class Outlook:
@@ -32,6 +33,11 @@ class Outlook:
         self._weight = self.tree.path_probability.copy()
         if share and self.ranks.rank:
             self._weight[: self.tree.at_stage(share.stage).start] = 0  # the first rank counts them
+        self.is_of_policy = isinstance(result, SampledResult)
+        self.stages = self.tree.stages  # those that figures by stage are given for
+        if self.is_of_policy:
+            reaching = np.bincount(self.tree.stage, self._weight)
+            self.stages = int(np.count_nonzero(reaching >= FEWEST_REACHING))
         self._components = source_of(result).components
         self.variables = self._components("variables", self.ranks)
         self.values = merged(self.variables, self._components("expressions", self.ranks))
@@ -60,21 +66,21 @@ class Outlook:
 
     def means(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """A row for each stage at which any column has a value."""
-        sums = np.zeros((2, self.tree.stages, len(columns)))
-        for stage, nodes in enumerate(map(self.tree.at_stage, range(self.tree.stages))):
+        sums = np.zeros((2, self.stages, len(columns)))
+        for stage, nodes in enumerate(map(self.tree.at_stage, range(self.stages))):
             for at, values in enumerate(columns.values()):
                 known = np.isfinite(values[nodes])
                 weight = self._weight[nodes][known]
                 sums[:, stage, at] = weight @ values[nodes][known], weight.sum()
         total, chance = self.ranks.allreduce_sum(sums)
-        stages = pd.RangeIndex(self.tree.stages, name="stage")
+        stages = pd.RangeIndex(self.stages, name="stage")
         means = pd.DataFrame(total / np.where(chance > 0, chance, np.nan), stages, list(columns))
         return means.dropna(how="all")
 
     def quantiles(self, values: np.ndarray, levels: Sequence[float]) -> pd.DataFrame:
         """A row for each stage that has values, and a column for each level."""
         rows = {}
-        for stage in range(self.tree.stages):
+        for stage in range(self.stages):
             chance, (ranked,) = self.ranked(self.tree.at_stage(stage), values)
             if len(chance):
                 rows[stage] = quantiles_of(chance, ranked, levels)
@@ -121,11 +127,6 @@ class Outlook:
             [np.empty((len(keys), 0)), *(at(s)[1] for s in range(1, self.tree.stages))]
         )
         return np.fmax.reduce([later, -later], axis=2, initial=-np.inf)
-
-
-def entry_name(name: str, key: Hashable) -> str:
-    """As Pyomo writes it: ``hold[stocks]``."""
-    return name if key is None else f"{name}[{index_name(key)}]"
 
 
 def at_root(found: Mapping[str, Component]) -> pd.Series:

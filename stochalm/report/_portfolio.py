@@ -14,8 +14,8 @@ from stochalm.base import ModelError, ParameterError
 from stochalm.findings import Chart
 from stochalm.formats.results import RoleNames
 from stochalm.models import Roles, TreeModel, checked, expected_by_quintile, has_summary
-from stochalm.report._json import index_name
-from stochalm.report._outlook import Columns, Outlook, at_root, entry_name, quantiles_of, total
+from stochalm.report._json import entry_name, index_name
+from stochalm.report._outlook import Columns, Outlook, at_root, quantiles_of, total
 from stochalm.result import source_of
 from stochalm.trees import Tree
 

@@ -68,7 +68,11 @@ class ProgressDisplay:
             f"{name} {value:{spec}}"
             for name, value, spec in (
                 ("iteration", progress.iteration, "d"),
-                ("objective", progress.objective, ".7g"),
+                (
+                    "estimate" if progress.method == "sddp" else "objective",
+                    progress.objective,
+                    ".7g",
+                ),
                 ("bound", progress.bound, ".7g"),
                 ("gap", progress.gap, ".1e"),
             )

@@ -19,22 +19,35 @@ from stochalm.findings import Chart, Findings
 from stochalm.formats.results import ReportOptions, RoleNames
 from stochalm.models import TreeModel, checked
 from stochalm.parallel import ranks_of
+from stochalm.report import _policy_sections
+from stochalm.report._claims import claims
 from stochalm.report._html import Facts, Page, Section, Table, findings_page
-from stochalm.report._outlook import GROUPS, Outlook, at_root, entry_name
+from stochalm.report._json import entry_name
+from stochalm.report._outlook import GROUPS, Outlook, at_root
 from stochalm.report._portfolio import Plan, binds, fan_chart, percentile_chart, totals_chart
 from stochalm.report._result_plots import model_and_roles, plot_convergence
-from stochalm.result import MOST_NODES_COLLECTED, WITHOUT_SOLUTION, Result, solution_of, source_of
+from stochalm.result import (
+    MOST_NODES_COLLECTED,
+    WITHOUT_SOLUTION,
+    Result,
+    SampledResult,
+    solution_of,
+    source_of,
+)
 from stochalm.studies import Study
 from stochalm.trees import Tree, part_of
 from stochalm.trees.check import arbitrage_warning, find_arbitrage, has_asset_returns, returns_key
 
 if TYPE_CHECKING:
+    from stochalm.formats.sof import Validated
     from stochalm.program import Progress
     from stochalm.studies import OpenedInput
 
 _MOST_LISTED, _MOST_BARS, _MOST_FANS = 20, 15, 3
 _ORDINALS = {"1%": "1st"} | {f"{percent}%": f"{percent}th" for percent in (5, 25, 75, 95, 99)}
 _MOST_NODES_CHECKED, _MOST_COLUMNS = 200_000, 30
+_MOST_STAGES_LISTED = 5  # for each variable of a policy
+_SUCCESSES = ("optimal", "converged", "simulated")
 
 
 def write_report(
@@ -55,7 +68,7 @@ def write_report(
             gives data frames by title.
         roles: the names in the rule of its ``holdings``, ``wealth``, ``target``, ``shortfall`` and
             ``limits``, where they differ from these words.
-        progress: a list that ``solve(callback=progress.append)`` filled.
+        progress: a list that ``solve(callback=progress.append)`` filled. A policy needs none.
     """
     if not isinstance(result, Result | Findings):
         raise InputError(f"this is a {type(result).__name__}; give a result or findings")
@@ -95,7 +108,8 @@ class Setting:
     notes: Sequence[str] | None = None  # in place of the result's
     warnings: Sequence[str] = ()
     inputs: Sequence[tuple[str, str]] = ()
-    moment_errors: Callable[[Tree], pd.DataFrame | None] = lambda tree: None
+    moment_errors: Callable[[Any], pd.DataFrame | None] = lambda tree: None
+    validated: Validated | None = None
 
     @classmethod
     def of_input(
@@ -106,10 +120,9 @@ class Setting:
         options = study.keys.report if study else ReportOptions()
         size = f"{counted(program.rows, 'row')}, {counted(program.columns, 'column')}"
         inputs = [*facts, ("Program", size), *_parameters(study.keys.parameters if study else {})]
-        if recipe := source.recipe:
-            known["moment_errors"] = lambda whole: recipe.moment_errors(
-                whole if part_of(source.tree) else source.tree
-            )
+        if (recipe := source.recipe) and (own := source.tree):
+            is_share = isinstance(own, Tree) and part_of(own)
+            known["moment_errors"] = lambda whole: recipe.moment_errors(whole if is_share else own)
         title = options.title or f"Report on {file}"
         model = study.model if study else None
         return cls(title=title, model=model, roles=options, inputs=inputs, **known)
@@ -121,6 +134,8 @@ def result_page(result: Result, setting: Setting) -> str | None:
         whole = solution_of(result).collected()
         return result_page(whole, setting) if whole else None
     outlook = Outlook(result)
+    if outlook.is_of_policy:
+        return _policy_page(outlook, setting).html()
     with outlook.ranks.together():
         page = _page(outlook, setting)
     return None if outlook.ranks.rank else page.html()
@@ -136,15 +151,7 @@ def _page(outlook: Outlook, setting: Setting) -> Page:
     if result.has_solution:
         plan = Plan(outlook, model, setting.roles)
         headlines += _outcome(plan)
-        sections += [
-            Section("The decision now", _present(_decision(plan))),
-            Section("Allocation later", _present(_allocation(plan))),
-            Section("Outlook", _present(_wealth(plan))),
-            Section("Shortfall", _present(_shortfall(plan))),
-            Section("Later decisions", [] if plan.is_modelled else _present(_later(plan))),
-            Section("Limits and their prices", _present(_prices(plan))),
-            Section("The model's own figures", [] if part_of(tree) else list(_own(model, result))),
-        ]
+        sections += [Section("The decision now", _present(_decision(plan))), *_ahead(plan, model)]
     sections += [
         _tree_section(outlook, None if part_of(tree) else setting.moment_errors(tree)),
         Section("The solve", _present(_solve(result, setting.progress, notes))),
@@ -165,6 +172,46 @@ def _page(outlook: Outlook, setting: Setting) -> Page:
     )
 
 
+def _policy_page(outlook: Outlook, setting: Setting) -> Page:
+    result = outlook.result
+    notes = list(result.notes if setting.notes is None else setting.notes)
+    claimed = claims(result, setting.validated)
+    headlines = [("Status", str(result.status))]
+    headlines += [(name, figure) for name, figure, _ in claimed if name != "Gap"]
+    sections = [_policy_sections.proof_section(result, claimed)]
+    if result.has_solution:
+        plan = Plan(outlook, setting.model, setting.roles)
+        headlines += _outcome(plan)
+        now = [*_present(_decision(plan)), *_policy_sections.marginal_values(result)]
+        sections += [Section("The decision now", now), _policy_sections.response_section(outlook)]
+        sections += _ahead(plan, setting.model)
+    sections += [
+        _policy_sections.graph_section(result, setting.moment_errors),
+        Section("The solve", _present(_solve(result, (), notes))),
+        Section("Inputs", [Facts(setting.inputs)] if setting.inputs else []),
+    ]
+    return Page(
+        title=setting.title,
+        subtitle=_policy_sections.subtitle(outlook),
+        headlines=headlines,
+        alerts=[*_alerts(result, notes), *(f"Warning: {text}" for text in setting.warnings)],
+        sections=sections,
+    )
+
+
+def _ahead(plan: Plan, model: TreeModel | None) -> list[Section]:
+    result = plan.outlook.result
+    own = [] if part_of(result.tree) else list(_own(model, result))
+    return [
+        Section("Allocation later", _present(_allocation(plan))),
+        Section("Outlook", _present(_wealth(plan))),
+        Section("Shortfall", _present(_shortfall(plan))),
+        Section("Later decisions", [] if plan.is_modelled else _present(_later(plan))),
+        Section("Limits and their prices", _present(_prices(plan))),
+        Section("The model's own figures", own),
+    ]
+
+
 def _present(blocks: Iterator[Any]) -> list[Any]:
     return [block for block in blocks if block is not None]
 
@@ -172,9 +219,9 @@ def _present(blocks: Iterator[Any]) -> list[Any]:
 def _alerts(result: Result, notes: list[str]) -> Iterator[str]:
     if not result.has_solution:
         yield f"There is no plan to show, since {WITHOUT_SOLUTION[result.status]}."
-    elif result.status != "optimal":
+    elif result.status not in _SUCCESSES and not isinstance(result, SampledResult):
         yield "This plan meets every constraint, but it may not be the best, nor its prices right."
-    if result.status != "optimal":
+    if result.status not in _SUCCESSES:
         yield from notes
     if part_of(result.tree):
         yield (
@@ -270,9 +317,14 @@ def _later(plan: Plan) -> Iterator[Any]:
     for name, key in (entries[at] for at in varying[:_MOST_LISTED]):
         label, values = entry_name(name, key), outlook.columns(name, key)[key]
         fan = fan_chart(outlook, label, values, {"mean": values}, label)
+        if fan.frame.empty:  # only a few of a policy's paths last long enough to have it
+            continue
         if len(rows) < _MOST_FANS:
             yield fan if len(fan.frame) > 1 else percentile_chart(outlook, label, values, label)
         rows[label] = pd.concat([fan.lines, fan.frame[["5%", "median", "95%"]]], axis=1)
+        if outlook.is_of_policy:
+            some = np.linspace(0, len(fan.frame) - 1, _MOST_STAGES_LISTED).round().astype(int)
+            rows[label] = rows[label].iloc[np.unique(some)]
     if rows:
         table = pd.concat(rows, names=["variable"]).rename(columns=_ORDINALS)
         yield Table("Means and percentiles by stage", table.round(6).map(as_text))
@@ -325,7 +377,7 @@ def _solve(result: Result, progress: Sequence[Progress], notes: list[str]) -> It
             facts.append((name.capitalize(), format(value, spec)))
     spent = ", ".join(f"{step} {seconds:.2f} s" for step, seconds in result.seconds.items())
     yield Facts([*facts, ("Time", spent)])
-    if notes and result.status == "optimal":
+    if notes and result.status in _SUCCESSES:
         yield notes
     if sum(bool(step.gap) for step in progress) > 1:
         yield plot_convergence(progress)

@@ -9,13 +9,15 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from stochalm.errors import InputError
 from stochalm.findings import Chart, Findings
 from stochalm.formats.results import RoleNames
 from stochalm.models import TreeModel, as_tree_model
-from stochalm.report._drawing import INCHES, NotebookFigure, draw
+from stochalm.policy import PolicyResult
+from stochalm.report._drawing import COLOURS, INCHES, NotebookFigure, draw
 from stochalm.report._outlook import Outlook
 from stochalm.report._portfolio import Plan
 from stochalm.result import Result, source_of
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from stochalm.program import Progress
 
 _Roles = Mapping[str, Any] | None
+_MOST_POINTS, _FEWEST_TO_CROP = 500, 20
 
 
 def plot_allocation(
@@ -66,11 +69,18 @@ def plot_prices(
     return draw(_chart(Plan.price_chart, result, model, roles, "limits"), ax)
 
 
-def plot_convergence(progress: Sequence[Progress], *, ax: Axes | None = None) -> Figure:
+def plot_convergence(
+    progress: Sequence[Progress] | PolicyResult, *, ax: Axes | None = None
+) -> Figure:
     """Draw the gap by iteration, from a list that ``solve(callback=progress.append)`` filled.
 
-    Iterations are counted on through a restart or a fallback to another method.
+    Iterations are counted on through a restart or a fallback to another method. Given a
+    ``PolicyResult``, it draws the bound and the running estimate, and then the final interval.
     """
+    if isinstance(progress, PolicyResult):
+        return _training(progress, ax)
+    if isinstance(progress, Result):
+        raise InputError("this result keeps no history; give the list that a callback filled")
     gaps = {number: {step.method: step.gap} for number, step in enumerate(progress, 1) if step.gap}
     if not gaps:
         raise InputError("no iteration has a gap to draw; solve by the method tree or ph")
@@ -80,6 +90,29 @@ def plot_convergence(progress: Sequence[Progress], *, ax: Axes | None = None) ->
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter("{x:.0e}")
     ax.minorticks_off()
+    return figure
+
+
+def _training(result: PolicyResult, ax: Axes | None) -> Figure:
+    history = result.history.set_index("iteration")[["bound", "objective"]]
+    frame = history.rename(columns={"objective": "running estimate"}).dropna(axis=1, how="all")
+    if frame.empty:
+        raise InputError("no iteration has a bound to draw; train for more iterations")
+    frame = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, _MOST_POINTS).round().astype(int))]
+    final, ends, last = None, [], frame.index[-1]
+    if result.objective is not None:
+        ends = list(result.interval or [result.objective] * 2)
+        name = "final value" if ends[0] == ends[1] else "final mean, 95% interval"
+        final = pd.DataFrame({name: [result.objective]}, [last])
+    figure = draw(Chart("Convergence", "lines", frame, "objective", final), ax)
+    ax = ax or figure.axes[0]
+    if ends:
+        ax.vlines(last, *ends, color=COLOURS[frame.shape[1]], linewidth=3)
+    # The first iterations are far off, and would flatten the rest.
+    late = [*frame.iloc[len(frame) // 5 :].to_numpy().ravel(), *ends]
+    low, high = np.nanmin(late), np.nanmax(late)
+    if len(frame) >= _FEWEST_TO_CROP and high - low > 1e-6 * abs(high):
+        ax.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))
     return figure
 
 
@@ -109,8 +142,8 @@ def _chart(
 ) -> Chart:
     if not isinstance(result, Result):
         raise InputError(f"this is a {type(result).__name__}; give the result of a solve")
-    require_whole(result.tree, "a plot")
     source_of(result).require_values()
+    require_whole(result.tree, "a plot")
     chart = make(Plan(Outlook(result), *model_and_roles(model, roles)))
     if chart is None or chart.frame.empty:
         raise InputError(

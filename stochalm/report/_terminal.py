@@ -14,7 +14,8 @@ from rich.text import Text
 
 from stochalm.base import as_text, counted, dust_note, printable
 from stochalm.findings import Findings
-from stochalm.report._json import index_name, plain
+from stochalm.report._claims import MARGINAL_VALUE, Claim
+from stochalm.report._json import entries_of, index_name, plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,30 +33,47 @@ def summary(
     *,
     sense: str,
     is_study: bool = True,
+    claims: Sequence[Claim] = (),
 ) -> Group:
-    """The facts of a ``result_record``, then a model's own tables or else the root's values."""
+    """The facts of a ``result_record``, then a model's own tables or else the root's values.
+
+    A policy has ``claims`` in place of the plain figures.
+    """
     facts = Table.grid(padding=(0, 2))
     facts.add_column(style="bold", no_wrap=True)
     facts.add_column(overflow="fold")
-    for name, value in [("Study" if is_study else "Input", source), *_facts(record, notes, sense)]:
-        colour = "green" if record["status"] == "optimal" else "bold red"
+    colour = "green" if record["status"] in ("optimal", "converged") else "bold red"
+    facts.add_row("Study" if is_study else "Input", Text(printable(source)))
+    for name, value in _facts(record, notes, sense, claims):
         facts.add_row(name, Text(printable(value), colour if name == "Status" else ""))
     parts: list[RenderableType] = [facts]
     if tables is not None:
+        if claims:
+            parts.append(Text("\nLater stages are shown on the paths drawn after training.", "dim"))
         for title, frame in tables.items():
             parts += frame_parts(title, frame, width)
     elif record["root"]:
-        parts += _root_parts(record["root"], width)
+        parts += _value_parts("Decision at the root", "variable", record["root"], width)
+        if note := dust_note(record["root"]):
+            parts.append(Text(note, "dim"))
+    if marginal_values := record.get("marginal_values"):
+        parts += _value_parts("Marginal value of each state", "state", marginal_values, width)
+        parts.append(Text(MARGINAL_VALUE, "dim"))
     return Group(*parts)
 
 
 def _facts(
-    record: Mapping[str, Any], notes: Sequence[str], sense: str
+    record: Mapping[str, Any], notes: Sequence[str], sense: str, claims: Sequence[Claim]
 ) -> Iterator[tuple[str, str]]:
     def counts(*nouns: str) -> list[str]:
         return [counted(record[noun + "s"], noun) for noun in nouns if record[noun + "s"]]
 
-    yield "Tree", ", ".join(counts("stage", "node", "scenario"))
+    shape = counts("stage", "node") if record["stages"] else ["endless", *counts("node")]
+    if isinstance(scenarios := record["scenarios"], float):
+        shape.append(f"about {scenarios:.2g} scenarios".replace("e+", "e"))
+    else:
+        shape += counts("scenario")
+    yield "Graph" if "interval" in record else "Tree", ", ".join(shape)
     yield "Program", ", ".join([*counts("row", "column"), f"{sense}imised"])
     method = record["method"]
     if record["solver"] not in (None, "stochalm"):
@@ -65,8 +83,11 @@ def _facts(
     for note in notes:
         yield "", note
     yield "Status", record["status"]
+    widest = max((len(claim.figure) for claim in claims), default=0)
+    for name, figure, meaning in claims:
+        yield name, f"{figure:{widest}}  {meaning}"
     for name, spec in (("objective", ",.9g"), ("bound", ",.9g"), ("gap", ".2g")):
-        if record[name] is not None:
+        if record[name] is not None and not claims:
             yield name.capitalize(), format(record[name] + 0.0, spec)
     yield "Time", ", ".join(f"{step} {spent:.2f} s" for step, spent in record["seconds"].items())
 
@@ -82,22 +103,17 @@ def frame_parts(title: str, frame: pd.DataFrame, width: int) -> list[RenderableT
     return _table_parts(title, index, columns, width)
 
 
-def _root_parts(root: Mapping[str, Any], width: int) -> list[RenderableType]:
-    values: list[tuple[str, float]] = []
-    for name, value in root.items():
-        if isinstance(value, Mapping):
-            values += [(f"{name}[{index_name(index)}]", entry) for index, entry in value.items()]
-        else:
-            values.append((name, value))
+def _value_parts(
+    title: str, noun: str, named: Mapping[str, Any], width: int
+) -> list[RenderableType]:
+    values = list(entries_of(named))
     shown = values[:_MOST_ROOT_VALUES]
     # Variables have units of their own, so each keeps its own significant digits.
     cells = [_cells("", [value and round(value, 6)])[0] for _, value in shown]
     names = [name for name, _ in shown]
-    parts = _table_parts("Decision at the root", ["variable", *names], [["value", *cells]], width)
+    parts = _table_parts(title, [noun, *names], [["value", *cells]], width)
     if len(values) > len(shown):
         parts.append(Text(f"and {len(values) - len(shown):,} more, which --json prints", "dim"))
-    if note := dust_note(root):
-        parts.append(Text(note, "dim"))
     return parts
 
 

@@ -19,6 +19,7 @@ from stochalm.studies._solve_options import (
     OF_ANY_METHOD,
     SolveOptions,
     checked_options,
+    for_graph,
     method_file,
 )
 
@@ -74,9 +75,9 @@ class StudyFile:
         # An override may be meant for the method that a command names, and so is checked later.
         is_open = any(self._is_overridden("solve", key) for key in further)
         if self.has_program and not is_open and (further or self.keys.solve.method not in METHODS):
-            self.solve_options()
+            self.solve_options(True)
 
-    def solve_options(self, **given: Any) -> dict[str, Any]:
+    def solve_options(self, may_be_graph: bool = False, /, **given: Any) -> dict[str, Any]:
         """The arguments of ``Program.solve``: the file's, unless others are given.
 
         A fault in one that is given is a ``ParameterError``, and any other is placed in the file.
@@ -85,6 +86,8 @@ class StudyFile:
         options, folder = self.keys.solve.model_dump() | self._further, self.toml.path.parent
         for key in ("checkpoint", "method") if method_file(options["method"]) else ("checkpoint",):
             options[key] = options[key] and str(folder / options[key].replace("\\", "/"))
+        if may_be_graph and given.get("method") != "auto":
+            options = for_graph(options)
         # What the file chose for its own method or solver does not suit another.
         dropped = []
         if options["method"] not in ("auto", given.get("method", options["method"])):
@@ -96,8 +99,9 @@ class StudyFile:
                 del options[key]
         passed = given.get("solver_options", {})
         merged = {"solver_options": (options.get("solver_options") or {}) | passed or None}
+        options |= given | merged
         try:
-            return checked_options(options | given | merged)
+            return checked_options(for_graph(options) if may_be_graph else options)
         except ParameterError as fault:
             keys = [(key,) for key in given]
             if fault.key in [*keys, *(("solver_options", key) for key in passed)]:
@@ -142,10 +146,11 @@ class StudyFile:
         return len(key) > 1 and any(key[: len(new)] == new[: len(key)] for new in self._overridden)
 
 
-def risk_overrides(overrides: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The risk tables that overrides alone give, or None if they set anything else."""
+def tables_of(overrides: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The risk and solve tables that overrides alone give, or None if they set anything else."""
     keyed = {_full_key(key, {"tree": "any"}): value for key, value in overrides.items()}
-    return _with_overrides({}, keyed) if all(key[0] in RISK_KEYS for key in keyed) else None
+    is_known = all(key[0] in (*RISK_KEYS, "solve") for key in keyed)
+    return _with_overrides({}, keyed) if is_known else None
 
 
 def _has_program(values: Mapping[str, Any]) -> bool:

@@ -1,23 +1,32 @@
-"""The input of a command, a study or an SMPS problem, on its way to a result."""
+"""The input of a command, a study or a problem in a standard format, on its way to a result."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from stochalm.base import ParameterError, counted
 from stochalm.errors import InputError
-from stochalm.formats import smps
+from stochalm.formats import sof
 from stochalm.formats.results import numeric_columns
 from stochalm.graphs import PolicyGraph, lattice
 from stochalm.parallel import RankGroup
-from stochalm.result import KINDS, MOST_NODES_COLLECTED, Result, component_names, solution_of
-from stochalm.studies._file import risk_overrides, risk_terms, with_terms
+from stochalm.result import (
+    KINDS,
+    MOST_NODES_COLLECTED,
+    Result,
+    SampledResult,
+    component_names,
+    solution_of,
+)
+from stochalm.studies._file import risk_terms, tables_of, with_terms
 from stochalm.studies._input_files import is_smps
-from stochalm.studies._solve_options import checked_options
+from stochalm.studies._problem_files import read_problem
+from stochalm.studies._solve_options import checked_options, for_graph
 from stochalm.studies._study import OwnTree, Study, read_study
 from stochalm.trees import Tree, part_of
 from stochalm.trees.check import arbitrage_warning
@@ -38,7 +47,7 @@ class Display(Protocol):
 
 @dataclass(frozen=True)
 class Input:
-    """A study, a ``.smps`` file, a core file, or core, time and stoch files, with any changes."""
+    """A study, a StochOptFormat, ``.smps`` or core file, or three SMPS files, with any changes."""
 
     paths: Sequence[Path]
     overrides: dict[str, Any] = field(default_factory=dict)
@@ -66,43 +75,85 @@ class Input:
             options: arguments of ``Program.solve``, with None for those not given.
             share: whether each rank should hold only its share of the tree, where it can.
         """
-        name, comm = self.name, world if share else None
         if len(self.paths) not in (1, 3):
             raise InputError(
-                f"{name}: these are {len(self.paths)} paths; give one study, .smps or core file, "
-                "or else three paths: core, time and stoch"
+                f"{self.name}: these are {len(self.paths)} paths; give one study, .sof.json, .smps "
+                "or core file, or else three paths: core, time and stoch"
             )
-        if is_smps(self.paths):
-            for flag, value in (("--tree", self.tree), ("--branching", self.branching)):
-                if value:
-                    raise InputError(f"{flag} is for studies, and {name} is SMPS; leave it out")
-            if self.seed is not None and self.sample is None:
-                raise InputError(
-                    "--seed: nothing is drawn from SMPS files without --sample N; add it"
-                )
-            options, seed = _checked_options(None, options), self.seed or 0
-            display.step("Reading the SMPS files")
-            program = with_risk(
-                lambda: smps.read_smps(*self.paths, sample=self.sample, seed=seed), self.overrides
-            )
-            notes = ("Every rank holds the whole tree, since it is read from SMPS files.",)
-            own = OwnTree(program.tree, self.sample and seed, notes if comm else ())
-            return OpenedInput(self, None, own, program, options, display, world)
-
-        if self.sample is not None:
+        is_study = not (is_smps(self.paths) or sof.is_sof(self.paths))
+        if self.sample is not None and not is_smps(self.paths):
+            remedy = f"to resize the tree of {self.name}, use --branching"
             raise InputError(
-                f"--sample is for SMPS files; to resize the tree of {name}, use --branching"
+                f"--sample is for SMPS files; {remedy if is_study else 'leave it out'}"
             )
-        study = read_study(self.paths[0], overrides=self.overrides)
-        options = _checked_options(study, options)
+        study = read_study(self.paths[0], overrides=self.overrides) if is_study else None
+        given = {key: value for key, value in options.items() if value is not None}
+        checked = self._checked_options(study, given, may_be_graph=True)
+        if study:
+            own, program = self._of_study(study, checked, display, world, share)
+        else:
+            own, program = self._of_files(checked, display, bool(world and share))
+        if self.seed is not None and own.seed is None:
+            if checked["method"] != "sddp" and not (program.graph and checked["method"] == "auto"):
+                raise InputError(f"--seed: nothing is drawn from {self._undrawn()}")
+            given["seed"], own = self.seed, replace(own, seed=self.seed)
+        if "seed" in given or checked["method"] == "sddp":
+            checked = self._checked_options(study, given, may_be_graph=bool(program.graph))
+        return OpenedInput(self, study, own, program, checked, display, world)
+
+    def _of_study(
+        self, study: Study, options: dict[str, Any], display: Display, world: Any, share: bool
+    ) -> tuple[OwnTree, Program]:
         display.step("Preparing the tree")
-        own = study.own_tree(self.tree, self.branching, self.seed, options, comm)
+        own = study.own_tree(
+            self.tree, self.branching, self.seed, options, world if share else None
+        )
         part = part_of(own.tree) if isinstance(own.tree, Tree) else None
         if (part or RankGroup(world).rank == 0) and (arbitrage := _arbitrage_in(own.tree)):
             logging.getLogger(__name__).warning('%s; "stochalm tree" checks every node', arbitrage)
         nodes = part.nodes if part else len(own.tree or ())
         display.step("Building the program" + f" on {counted(nodes, 'node')}" * bool(nodes))
-        return OpenedInput(self, study, own, study.program(own.tree), options, display, world)
+        return own, study.program(own.tree)
+
+    def _of_files(
+        self, options: dict[str, Any], display: Display, would_share: bool
+    ) -> tuple[OwnTree, Program]:
+        kind, seed, notes = "SMPS" if is_smps(self.paths) else "StochOptFormat", self.seed or 0, []
+        for flag, value in (("--tree", self.tree), ("--branching", self.branching)):
+            if value:
+                raise InputError(f"{flag} is for studies, and {self.name} is {kind}; leave it out")
+
+        def read() -> Program:
+            program, notes[:] = read_problem(self.paths, self.sample, seed, options)
+            return program
+
+        display.step(f"Reading the {kind} input")
+        program = with_risk(read, self.overrides)
+        if would_share and not program.graph:
+            notes.append("Every rank holds the whole tree, since it is read from SMPS files.")
+        return OwnTree(program.graph or program.tree, self.sample and seed, tuple(notes)), program
+
+    def _undrawn(self) -> str:
+        if is_smps(self.paths):
+            return "SMPS files without --sample N or --method sddp; add one"
+        return f"{self.name} by this method; leave it out"
+
+    def _checked_options(
+        self, study: Study | None, given: dict[str, Any], may_be_graph: bool
+    ) -> dict[str, Any]:
+        try:
+            if study:
+                return study.solve_options(may_be_graph, **given)
+            with _blaming_settings():
+                options = _tables_of(self.overrides).get("solve", {}) | given
+            return checked_options(for_graph(options) if may_be_graph else options)
+        except ParameterError as fault:
+            if not study and fault.key and fault.key[0] in options.keys() - given.keys():
+                raise InputError(f"--set solve.{fault}") from fault.__cause__
+            key = str(fault.key[0]) if fault.key and fault.key[0] in given else "method"
+            flag = key.replace("solver_options", "solver_option").replace("_", "-")
+            cause = fault.cause if fault.key[:1] == (key,) else fault
+            raise InputError(f"--{flag}: {cause}") from fault.__cause__
 
 
 @dataclass(frozen=True)
@@ -110,7 +161,7 @@ class OpenedInput:
     """A program, where it came from, and how it is solved. All ranks must call the methods."""
 
     given: Input
-    study: Study | None  # None for SMPS files
+    study: Study | None  # None for SMPS and StochOptFormat
     source: OwnTree  # the tree before the model changed it
     program: Program
     options: dict[str, Any]  # the arguments of ``Program.solve``
@@ -122,10 +173,14 @@ class OpenedInput:
         from stochalm.program import problem_of  # which loads Pyomo, and a valuation needs none
 
         if self.study and (roles := self.study.keys.report).given():
-            compiled, ranks = problem_of(self.program).compiled, RankGroup(self.world)
-            variables, expressions, rows = (component_names(compiled, k, ranks) for k in KINDS)
+            problem, ranks = problem_of(self.program), RankGroup(self.world)
+            if graph := self.program.graph:
+                classes, tree = [own.group for own in problem.plain.stages], graph.unroll(1)
+            else:
+                classes, tree = problem.compiled.classes, problem.tree
+            variables, expressions, rows = (component_names(classes, k, ranks) for k in KINDS)
             with self.study.locating("report"):
-                roles.check([*variables, *expressions, *numeric_columns(compiled.tree)], rows)
+                roles.check([*variables, *expressions, *numeric_columns(tree)], rows)
 
     def solve(self, callback: Callable[[Progress], bool | None]) -> Result:
         """Solve the program as the options say."""
@@ -133,6 +188,8 @@ class OpenedInput:
 
     def notes(self, result: Result, by_rank: Callable[[list[Any]], list[str]]) -> list[str]:
         """Those of a result as a whole. ``by_rank`` joins the notes of the ranks' own builds."""
+        if isinstance(result, SampledResult):
+            return [*self.source.notes, *result.notes]
         notes, ranks, solution = list(result.notes), RankGroup(self.world), solution_of(result)
         if part_of(result.tree):
             own = solution.compiled.notes
@@ -144,10 +201,29 @@ class OpenedInput:
                 notes.append(gist(solution_of(whole).compiled, whole.status))
         return [*self.source.notes, *notes]
 
+    def validated(self, result: Result) -> tuple[sof.Validated | None, list[str]]:
+        """On rank 0 what a policy does on a StochOptFormat file's scenarios, or why not."""
+        from stochalm.policy import PolicyResult  # a valuation needs none of what that loads
+
+        if not (sof.is_sof(self.given.paths) and result.has_solution) or RankGroup(self.world).rank:
+            return None, []
+        if not isinstance(result, PolicyResult):
+            return None, [
+                "The graph was unrolled to a tree, so there is no policy for validation "
+                "scenarios, and no sof-result.json."
+            ]
+        self.display.step("Following the validation scenarios")
+        try:
+            return sof.validated(self.program, result.policy), []
+        except InputError as error:  # such scenarios may hold data that the graph never had
+            return None, [f"The policy cannot follow the validation scenarios: {error}."]
+
     def tables(self, result: Result) -> tuple[dict[str, pd.DataFrame] | None, list[str]]:
         """On rank 0 the model's own tables, or a note on why not."""
         if not (self.study and self.study.has_tables and result.has_solution):
             return None, []
+        if isinstance(result, SampledResult):
+            return None if RankGroup(self.world).rank else self.study.summary(result), []
         if not solution_of(result).is_collectable:
             return None, [
                 "Only the root is shown, since the model's tables would gather more than "
@@ -164,25 +240,24 @@ def _arbitrage_in(tree: Tree | PolicyGraph | None) -> str | None:
 
 
 def with_risk(read: Callable[[], Program], overrides: Mapping[str, Any]) -> Program:
-    """An SMPS program with the risk terms of ``--set``, which are checked before it is read."""
-    try:
-        if (tables := risk_overrides(overrides)) is None:
-            raise InputError(
-                "--set is for studies; with SMPS it takes only risk and constraints, as in "
-                "--set risk.kind=worst-case"
-            )
-        terms = risk_terms(tables)
+    """A file's program with the risk terms of ``--set``, which are checked before it is read."""
+    with _blaming_settings():
+        terms = risk_terms(_tables_of(overrides))
         return with_terms(read(), terms)
+
+
+def _tables_of(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    if (tables := tables_of(overrides)) is None:
+        raise InputError(
+            "--set is for studies; with SMPS or StochOptFormat it takes only risk, constraints "
+            "and solve, as in --set risk.kind=worst-case"
+        )
+    return tables
+
+
+@contextmanager
+def _blaming_settings() -> Iterator[None]:
+    try:
+        yield
     except ParameterError as fault:
         raise InputError(f"--set {fault}") from None
-
-
-def _checked_options(study: Study | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    given = {key: value for key, value in options.items() if value is not None}
-    try:
-        return study.solve_options(**given) if study else checked_options(given)
-    except ParameterError as fault:
-        key = str(fault.key[0]) if fault.key and fault.key[0] in given else "method"
-        flag = key.replace("solver_options", "solver_option").replace("_", "-")
-        cause = fault.cause if fault.key[:1] == (key,) else fault
-        raise InputError(f"--{flag}: {cause}") from fault.__cause__

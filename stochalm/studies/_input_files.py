@@ -1,4 +1,4 @@
-"""The files that a study or an SMPS problem consists of."""
+"""The files that a study or a problem in a standard format consists of."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stochalm.formats.smps import open_files, role_of
+from stochalm.formats.sof import is_sof
 from stochalm.formats.tables import read_toml
 
 
@@ -16,7 +17,7 @@ def is_smps(paths: Sequence[Path]) -> bool:
 
 def input_files(paths: Sequence[Path]) -> list[Path]:
     """The paths of one input, and the files that those name. No user's code is run."""
-    if len(paths) == 3:
+    if len(paths) == 3 or is_sof(paths):
         return list(paths)
     if is_smps(paths):
         sources = open_files(paths[0], None, None)

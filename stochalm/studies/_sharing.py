@@ -35,6 +35,8 @@ def tree_objection(recipe: Recipe | None, options: Mapping[str, Any], comm: Any)
     if recipe.arbitrage_free and recipe.columns:
         return "its added columns are checked for arbitrage"
     method = method_of(options)
+    if method.name == "sddp":
+        return "sddp draws its paths from all of it"
     if "nonlinear" in method.accepts and options["solver"] not in (None, *BACK_ENDS):
         return "a Pyomo solver needs all of it"
     share, _ = own_ranges(recipe.branching, comm)

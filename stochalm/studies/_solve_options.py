@@ -41,6 +41,14 @@ def method_file(method: str) -> Path | None:
     return Path(file) if file.lower().endswith(".py") else None
 
 
+def for_graph(options: Mapping[str, Any]) -> dict[str, Any]:
+    """On a policy graph, options of sddp may come without the name of that method."""
+    further = options.keys() - SolveOptions.model_fields.keys()
+    is_open = further and options.get("method", "auto") == "auto"
+    is_sddp = is_open and further <= method_class("sddp").model_fields.keys()
+    return dict(options) | ({"method": "sddp"} if is_sddp else {})
+
+
 def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """All the arguments of ``Program.solve``, once the method and the solver have taken them."""
     further = {key: options[key] for key in options if key not in SolveOptions.model_fields}

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from stochalm.base import ModelError, ParameterError, quoted, suggestion
 from stochalm.errors import InputError, RuleError
+from stochalm.formats.sof import is_sof
 from stochalm.formats.tables import IN_STUDY, TomlFile, options_go, read_toml
 from stochalm.graphs import PolicyGraph
 from stochalm.models import checked, has_summary
@@ -143,7 +144,7 @@ class Study:
             )
         with ranks_of(part_of(tree)).together():
             program = self._program(tree)
-            if not part_of(program.tree):
+            if program.graph or not part_of(program.tree):
                 raise self._file.error(
                     "the model made another tree of its share; remove this key, or add data with "
                     "tree.with_data alone",
@@ -203,9 +204,12 @@ class Study:
         With ``comm``, a rank holds only its share of the tree where that cannot change the answer,
         and its result then has only those nodes. The result's notes say which it was.
         """
-        options = self.solve_options()
+        options = self.solve_options(True)
         own = self.own_tree(options=options, comm=comm)
-        result = self.program(own.tree).solve(**options, comm=comm, callback=callback)
+        program = self.program(own.tree)
+        if options["method"] == "sddp" and not program.graph:
+            options = self.solve_options()
+        result = program.solve(**options, comm=comm, callback=callback)
         source = source_of(result)
         source.outcome = source.outcome.after(*own.notes)
         source.seconds = {"tree": own.seconds, **result.seconds}
@@ -264,9 +268,10 @@ class Study:
 
 def read_valuation(path: Path, overrides: dict[str, Any], seed: int | None) -> Study:
     """A study without a tree, with the ``--set`` and ``--seed`` of ``stochalm run``."""
-    if is_smps([path]):
+    if is_smps([path]) or is_sof([path]):
+        kind = "an SMPS" if is_smps([path]) else "a StochOptFormat"
         raise InputError(
-            f"{path}: this is an SMPS problem; use stochalm solve {shlex.quote(str(path))}"
+            f"{path}: this is {kind} problem; use stochalm solve {shlex.quote(str(path))}"
         )
     try:
         study = read_study(path, overrides=overrides | ({} if seed is None else {"seed": seed}))

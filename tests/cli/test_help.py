@@ -50,7 +50,7 @@ def _asking_bash(line):
         ("stochalm solve a.toml --method ", METHODS),
         ("stochalm bench --method t", ["tree"]),
         ("stochalm evaluate --solver ", BACK_ENDS),
-        ("stochalm export --to s", ["smps"]),
+        ("stochalm export --to s", ["smps", "sof"]),
         ("stochalm init ", [path.stem for path in STUDIES.values()]),
         ("stochalm solve ", []),  # at which the shell offers files
     ],

@@ -211,7 +211,9 @@ class StageLPs:
             for stage, own, row in zip(stages, places, rows, strict=True)
         ]  # fmt: skip
         self.stage_of, self.slot_of = form.places
-        self.states = max(1, *(len(stage.outgoing) for stage in stages))
+        self.states = max(
+            1, *(len(own) for stage in stages for own in (stage.incoming, stage.outgoing))
+        )
         self.state_count = np.zeros(len(self.graph), dtype=np.int64)
         self.state_unit = np.ones((len(self.graph), self.states))
         for own in self.stages:

@@ -33,36 +33,48 @@ from stochalm.trees import part_of
 FORMAT, VERSION = "stochalm result", 1
 TABLE_FILE = re.compile(rf"(?:(?:{'|'.join(KINDS)})/[^/\\]+|totals)\.csv")
 _EXTRAS = {"report": "report.html", "workbook": "tables.xlsx"}  # by their keys in the summary
+_OF_POLICY = {"policy": "policy.npz", "history": "history.csv", "sof_result": "sof-result.json"}
 _COPY_BYTES = 1 << 22
 
 
-def check_folder(folder: Path, inputs: Sequence[Path], comm: Any) -> None:
+def check_folder(folder: Path, inputs: Sequence[Path], comm: Any, on_graph: bool = False) -> None:
     """Refuse, before any solving, a folder that the result could not be written into."""
     ranks = RankGroup(comm)
     with ranks.together(), writing(folder):
-        ranks.broadcast(lambda: _check_contents(folder, inputs))
+        ranks.broadcast(lambda: _check_contents(folder, inputs, on_graph))
         with drafting(folder, ranks) as draft:
             (draft / f"rank-{ranks.rank}").touch()
 
 
 def write_result(
-    result: Result, summary: Mapping[str, Any], folder: Path, comm: Any, page: str | None = None
+    result: Result,
+    summary: Mapping[str, Any],
+    folder: Path,
+    comm: Any,
+    page: str | None = None,
+    sof_result: str | None = None,
 ) -> list[str]:
     """Save a result, with ``summary`` in its summary.json. All ranks of ``comm`` must call.
 
-    The first rank gives the report's ``page``, and gets back notes on what was left out.
+    The first rank gives the report's ``page`` and the text of any StochOptFormat result, and gets
+    back notes on what was left out.
     """
     ranks, notes = RankGroup(comm), []
     with ranks.together(), writing(folder):
         if part_of(result.tree) or ranks.rank == 0:
+            texts = {"report": page, "sof_result": sof_result}
             notes = _write(
-                result, summary, page, folder, ranks if part_of(result.tree) else RankGroup()
+                result, summary, texts, folder, ranks if part_of(result.tree) else RankGroup()
             )
     return notes
 
 
 def _write(
-    result: Result, summary: Mapping[str, Any], page: str | None, folder: Path, ranks: RankGroup
+    result: Result,
+    summary: Mapping[str, Any],
+    texts: Mapping[str, str | None],
+    folder: Path,
+    ranks: RankGroup,
 ) -> list[str]:
     tables, done, notes = ResultTables(result, ranks), [], []
     with drafting(folder, ranks) as draft:
@@ -75,12 +87,14 @@ def _write(
         listed["totals"] = written(tables.totals()) if result.has_solution else None
         listed |= {kind: [written(table) for table in tables.of_kind(kind)] for kind in KINDS}
         if ranks.rank == 0:
-            if page is not None:
-                with synced(draft / "new" / _EXTRAS["report"]) as file:
-                    file.write(page.encode())
-            notes = _write_workbook(done, draft / "new")
-            made = {"report": page is not None, "workbook": not notes}
-            extras = {key: name if made[key] else None for key, name in _EXTRAS.items()}
+            new, names = draft / "new", _EXTRAS | _OF_POLICY
+            made = [key for key, text in texts.items() if text is not None]
+            for key in made:
+                with synced(new / names[key]) as file:
+                    file.write(str(texts[key]).encode())
+            notes = _write_workbook(done, new)
+            made += ["workbook"] * (not notes) + _write_policy(result, new)
+            extras = dict.fromkeys(_EXTRAS) | {key: names[key] for key in names if key in made}
             content = {"format": FORMAT, "version": VERSION, **summary, **extras, "tables": listed}
             content["notes"] = [*summary.get("notes", []), *notes]
             with synced(draft / "new" / SUMMARY) as file:
@@ -88,6 +102,19 @@ def _write(
             files = [table.file for table, _ in done]
             _swap(folder, draft, [*files, *filter(None, extras.values()), SUMMARY])
     return notes
+
+
+def _write_policy(result: Result, folder: Path) -> list[str]:
+    """Write the policy and its history, if there is one, and give their keys in the summary."""
+    from stochalm.policy import PolicyResult  # reading a result needs none of what that loads
+
+    if not isinstance(result, PolicyResult) or result.status == "infeasible":
+        return []
+    result.policy.write(folder / _OF_POLICY["policy"])
+    columns = {str(name): values.to_numpy(float) for name, values in result.history.items()}
+    with synced(folder / _OF_POLICY["history"]) as file:
+        file.writelines(csv_chunks(columns))
+    return ["policy", "history"]
 
 
 def _write_workbook(tables: list[tuple[Table, int]], folder: Path) -> list[str]:
@@ -154,14 +181,15 @@ def _earlier_files(folder: Path) -> list[str]:
     def listed_in(summary: Any) -> list[str]:
         tables = [table["file"] for kind in KINDS for table in summary["tables"][kind]]
         tables += [TOTALS] if summary["tables"].get("totals") else []
-        extras = [name for key, name in _EXTRAS.items() if summary.get(key) == name]
+        extras = [name for key, name in (_EXTRAS | _OF_POLICY).items() if summary.get(key) == name]
         return [NODES, *extras, *filter(TABLE_FILE.fullmatch, tables)]
 
     return earlier_files(folder, FORMAT, VERSION, listed_in)
 
 
-def _check_contents(folder: Path, inputs: Sequence[Path]) -> None:
+def _check_contents(folder: Path, inputs: Sequence[Path], on_graph: bool) -> None:
     earlier = _earlier_files(folder)
     tables = [] if earlier else [path for kind in KINDS for path in folder.glob(f"{kind}/*.csv")]
     targets = [folder / name for name in (SUMMARY, NODES, TOTALS, *_EXTRAS.values())]
+    targets += [folder / name for name in _OF_POLICY.values() if on_graph]
     check_targets(folder, [*targets, *tables], earlier, inputs)

@@ -21,7 +21,7 @@ from stochalm.formats.tables import read_bytes, unguarded
 from stochalm.formats.trees import read_tree
 from stochalm.methods import Checked
 from stochalm.parallel import RankGroup
-from stochalm.result import KINDS, Component, Result, Source
+from stochalm.result import KINDS, Component, Result, SampledResult, Source
 from stochalm.trees import Tree, columns_of, tree_of_columns
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ _FIRST_VALUE = 5  # after node, parent, stage, time and probability
 def read_result(folder: str | os.PathLike[str]) -> Result:
     """The result that ``stochalm solve --out`` saved in a folder. No model is run.
 
-    Labels that were not all integers come back as text.
+    Labels that were not all integers come back as text. That of a policy also has ``interval``.
     """
     folder = Path(folder)
     path = folder if folder.name == SUMMARY and folder.is_file() else folder / SUMMARY
@@ -50,7 +50,9 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
             raise ValueError
         if summary["version"] > VERSION:
             raise InputError(f"{path}: a later stochalm wrote this; upgrade to read it")
-        return Result(_SavedTables(summary, path.parent))
+        # A graph that was unrolled has the plan of a tree.
+        is_of_policy = "interval" in summary and summary["method"] == "sddp"
+        return (SampledResult if is_of_policy else Result)(_SavedTables(summary, path.parent))
     except InputError:
         raise
     except MALFORMED:
@@ -85,6 +87,9 @@ class _SavedTables(Source):
             None if summary[key] is None else self.sign * summary[key]
             for key in ("objective", "bound")
         )
+        if interval := summary.get("interval"):
+            low, high = interval
+            self.margin = (high - low) / 2
         self.outcome = Checked(
             **{key: summary[key] for key in _AS_SAVED},
             x=None if summary["root"] is None else np.empty(0),  # the values are in the tables

@@ -126,9 +126,9 @@ def _drawn_children(
     return parent, np.clip(drawn, first, stop - 1), 1 / np.bincount(parent)[parent]
 
 
-def tree_nodes(randomness: Randomness) -> float:
-    """The size of the whole tree, which is infinite with a continuous law."""
-    return float(sum(_whole_sizes(randomness.scenarios.level_sizes(), _by_stage(randomness))))
+def tree_nodes(randomness: Randomness) -> list[float]:
+    """The size of each stage of the whole tree, which is infinite with a continuous law."""
+    return list(map(float, _whole_sizes(randomness.scenarios.level_sizes(), _by_stage(randomness))))
 
 
 def _checked_sizes(randomness: Randomness, sample: int | None, as_graph: bool) -> list[int]:

@@ -79,7 +79,13 @@ class SmpsProblem:
     @property
     def tree_nodes(self) -> float:
         """The size of the whole tree, which may be infinite."""
-        return tree_nodes(self._randomness)
+        return sum(tree_nodes(self._randomness))
+
+    @property
+    def tree_size(self) -> float:
+        """The rows and columns of all its nodes."""
+        nodes, periods = tree_nodes(self._randomness), self._randomness.elements.periods
+        return sum(nodes[period] for period in (*periods.of_row, *periods.of_column))
 
     def program(self, sample: int | None = None, seed: int = 0, graph: bool = False) -> Program:
         """As ``read_smps``."""
