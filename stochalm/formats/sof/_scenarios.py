@@ -10,6 +10,7 @@ from stochalm.base import NODES, PATHS, STAGES, quoted, require_memory
 from stochalm.formats.sof._json import Item
 from stochalm.formats.sof._nodes import Nodes, support_in
 from stochalm.formats.sof._rule import SUBPROBLEM, SUPPORT
+from stochalm.formats.sof._subproblem import unused
 from stochalm.graphs import ORIGIN
 from stochalm.trees import Tree, tree_of_columns
 
@@ -64,12 +65,14 @@ def as_tree(
     if start is not None:
         steps = [(start, found.nodes[start].support[0].tolist())]
     parent, visits = [-1], [[0] * min(skipped, len(own)) for own in scenarios]
+    labels = [found.root if start is None else start]
     going, depth = list(range(len(scenarios))), skipped
     while going := [at for at in going if len(scenarios[at]) > depth]:
         for at in going:
             parent.append(visits[at][-1] if visits[at] else 0)
             visits[at].append(len(steps))
             steps.append(scenarios[at][depth])
+            labels.append(unused(f"scenarios[{at}][{depth}]", labels[:1]))
         depth += 1
     NODES.check(len(steps), "the validation scenarios have", "give fewer")
     STAGES.check(depth, "a validation scenario has", "shorten it")
@@ -85,5 +88,5 @@ def as_tree(
             names = found.subproblems[found.nodes[step[0]].subproblem].random
             for name, value in zip(names, step[1], strict=True):
                 columns[SUPPORT, name][at] = value
-    tree = tree_of_columns(np.array(parent), None, None, None, columns)
+    tree = tree_of_columns(np.array(parent), None, None, labels, columns)
     return Scenarios(tree, [np.array(own, dtype=np.int64) for own in visits], weight)

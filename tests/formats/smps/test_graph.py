@@ -98,8 +98,12 @@ def test_public_problems(row):
 
 def test_sixteen_million_scenarios_are_not_enumerated():
     paths = (public_data(f"smps/pltexpa-7{ending}") for ending in (".cor", ".tim", "-16.sto"))
-    graph = stochalm.read_smps(*paths, graph=True).graph
-    assert (graph.scenarios, graph.outcomes) == (16**6, 1 + 6 * 16)
+    program = stochalm.read_smps(*paths, graph=True)
+    assert (program.graph.scenarios, program.graph.outcomes) == (16**6, 1 + 6 * 16)
+    result = program.solve(solver="highs", paths=10)
+    assert result.status in ("optimal", "converged")
+    low, high = result.policy.simulate(100, seed=3).interval
+    assert low < result.bound < high < low + 1
 
 
 def test_a_period_with_too_many_outcomes_is_refused_at_once():

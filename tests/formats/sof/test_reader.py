@@ -103,6 +103,16 @@ def test_a_square_is_halved_and_a_product_is_not(tmp_path):
     assert result.root == pytest.approx({"x": 2, "y": -1}, abs=1e-5)
 
 
+@pytest.mark.parametrize("method", ["ef", "sddp"])
+def test_a_random_first_node_with_no_states(tmp_path, method):
+    document = one_node({("x", "x"): 2, ("x", "y"): -2}, [])
+    document["subproblems"]["own"]["random_variables"] = ["y"]
+    document["nodes"]["only"]["realizations"] = realizations((0.25, {"y": 2}), (0.75, {"y": -1}))
+    result = read(tmp_path, document).solve(method, solver="highs")
+    assert result.objective == pytest.approx(-(0.25 * 4 + 0.75 * 1), rel=1e-5)
+    assert result.root == {}
+
+
 def vector(constants, *terms):
     listed = [
         {"output_index": row, "scalar_term": {"variable": name, "coefficient": value}}

@@ -6,8 +6,9 @@ import statistics
 
 import pytest
 
+from stochalm import StageError
 from stochalm.formats.sof import validated
-from tests.formats.sof.documents import endless, in_version, read, realizations, shop
+from tests.formats.sof.documents import constraint, endless, in_version, read, realizations, shop
 
 
 def outcome_of(folder, document, **options):
@@ -59,3 +60,13 @@ def test_a_scenario_may_differ_from_the_only_realization_of_the_first_node(tmp_p
 def test_a_file_without_scenarios(tmp_path):
     found, file = outcome_of(tmp_path, shop() | {"validation_scenarios": []})
     assert (file["scenarios"], found.mean, found.standard_error) == ([], None, None)
+
+
+def test_a_scenario_without_a_feasible_decision_is_named(tmp_path):
+    document = shop()
+    document["subproblems"]["selling"]["subproblem"]["constraints"].append(
+        constraint("sell", "GreaterThan", lower=0)
+    )
+    document["validation_scenarios"][2][1]["support"]["demand"] = -1
+    with pytest.raises(StageError, match=r"scenarios\[2\]\[1\]"):
+        outcome_of(tmp_path, document)
