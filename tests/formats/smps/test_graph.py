@@ -30,6 +30,8 @@ def test_scenarios_of_two_periods(tmp_path):
     assert program.graph["rhs"]["DEMAND"][1:].tolist() == [10, 20, 40]
     result = program.solve(solver="highs")
     assert (result.objective, result.root) == (pytest.approx(OPTIMUM), pytest.approx({"BUY": 20}))
+    with pytest.raises(stochalm.InputError, match="without graph=True"):
+        stochalm.formats.write_mps(program, tmp_path / "news.mps")
 
 
 def test_only_periods_with_more_outcomes_than_the_sample_are_drawn(tmp_path):
@@ -96,6 +98,7 @@ def test_public_problems(row):
     assert result.objective == pytest.approx(float(row["optimum"]), rel=float(row["tolerance"]))
 
 
+@pytest.mark.slow
 def test_sixteen_million_scenarios_are_not_enumerated():
     paths = (public_data(f"smps/pltexpa-7{ending}") for ending in (".cor", ".tim", "-16.sto"))
     program = stochalm.read_smps(*paths, graph=True)

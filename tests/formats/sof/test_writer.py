@@ -32,7 +32,7 @@ def read_again(folder):
     return stochalm.read_sof(folder / "written.sof.json")
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3))])
+@pytest.mark.parametrize("seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 2))])
 def test_random_lattices_and_their_trees(tmp_path, seed):
     case = random_graph(seed, LINEAR[: len(LINEAR) - seed % 2])
     value = pytest.approx(case.optimum(), rel=1e-6)

@@ -75,6 +75,8 @@ def _exportable(program: Program) -> Compiled:
                 "SMPS and MPS hold a tree, and this policy graph has a cycle; export it as "
                 "StochOptFormat, by --to sof or write_sof"
             )
+        if not problem_of(program).rule:
+            raise InputError("SMPS and MPS hold a tree; read the SMPS files without graph=True")
         program = program.with_tree(graph.unroll())
     require_whole(program.tree, "an export")
     compiled = problem_of(program).compiled
