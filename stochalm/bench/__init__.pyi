@@ -1,5 +1,5 @@
 from ._machine import hardware as hardware, usable_mb as usable_mb, versions as versions
-from ._problems import problems_of as problems_of
+from ._problems import has_graph as has_graph, problems_of as problems_of
 from ._profile import write_profile as write_profile
 from ._records import Benchmark as Benchmark, Contender as Contender, Settings as Settings
 from ._schedule import Task as Task, contenders as contenders, enrolled as enrolled

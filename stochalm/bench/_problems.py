@@ -3,15 +3,18 @@
 import hashlib
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stochalm.bench._records import Problem, Settings
 from stochalm.errors import InputError
-from stochalm.formats.smps import ROLES, read_smps, role_of
+from stochalm.formats.smps import ROLES, role_of
+from stochalm.formats.sof import is_sof
 from stochalm.formats.tables import read_bytes, read_toml
+from stochalm.formats.trees import is_recipe
 from stochalm.models import is_built_in_valuation
-from stochalm.studies import input_files, is_smps, read_study, without_tree
+from stochalm.studies import input_files, is_smps, read_problem, read_study, without_tree
 
 if TYPE_CHECKING:
     from stochalm.program import Program
@@ -20,22 +23,39 @@ if TYPE_CHECKING:
 def problems_of(paths: Sequence[Path], settings: Settings) -> list[Problem]:
     """The problems, whose files must exist. Nothing in them is run or built yet."""
     inputs = list(_grouped(list(paths)))
-    kinds = {is_smps(files) for files in inputs}
+    has_smps = any(map(is_smps, inputs))
+    has_study = not all(is_smps(files) or is_sof(files) for files in inputs)
     for flag, value in (("--branching", settings.branching), ("--set", settings.set)):
-        if value and False not in kinds:
-            raise InputError(f"{flag} is for studies, and all the inputs are SMPS; leave it out")
-    if settings.sample is not None and True not in kinds:
+        if value and not has_study:
+            raise InputError(f"{flag} is for studies, and none of the inputs is one; leave it out")
+    if settings.sample is not None and not has_smps:
         raise InputError("--sample is for SMPS files; to resize a study's tree, use --branching")
-    if settings.seed is not None and settings.sample is None and False not in kinds:
+    if settings.seed is not None and settings.sample is None and not has_study:
+        if not has_smps:
+            raise InputError("--seed: nothing is drawn from StochOptFormat files; leave it out")
         raise InputError("--seed: nothing is drawn from SMPS files without --sample N; add it")
     return [_problem(files) for files in inputs]
 
 
-def reader_of(paths: Sequence[str], settings: Settings) -> Callable[[], "Program"]:
+def has_graph(problem: Problem) -> bool:
+    """Whether the input shows, without being built, that it is on a policy graph."""
+    files = [Path(path) for path in problem.paths]
+    if is_sof(files) or is_smps(files):
+        return is_sof(files)
+    with suppress(InputError):  # The run will say what is wrong.
+        named = read_toml(files[0]).values.get("tree")
+        if isinstance(named, str) and is_recipe(named):
+            return "states" in read_toml(files[0].parent / named.replace("\\", "/")).values
+    return False
+
+
+def reader_of(paths: Sequence[str], settings: Settings, method: str) -> Callable[[], "Program"]:
     """Prepare a study's tree, and return what builds the program."""
     files = [Path(path) for path in paths]
-    if is_smps(files):
-        return lambda: read_smps(*files, sample=settings.sample, seed=settings.seed or 0)
+    if is_sof(files) or is_smps(files):
+        # A graph's sample is another program than a tree's, and all must solve the same.
+        options = {"method": "ef" if settings.sample else method}
+        return lambda: read_problem(files, settings.sample, settings.seed or 0, options)[0]
     changes = {key: tomllib.loads(f"value = {text}")["value"] for key, text in settings.set.items()}
     study = read_study(files[0], overrides=changes)
     tree = study.own_tree(branching=settings.branching, seed=settings.seed).tree
@@ -63,13 +83,13 @@ def _problem(paths: list[Path]) -> Problem:
     digest = hashlib.sha256()
     for file in input_files(paths):
         digest.update(hashlib.sha256(read_bytes(file)).digest())
-    if not is_smps(paths):
+    if not (is_smps(paths) or is_sof(paths)):
         # Whether a user's function needs no tree is found by the worker, which may run it.
         keys = read_toml(paths[0]).values
         if "tree" not in keys and is_built_in_valuation(str(keys.get("model"))):
             raise without_tree(paths[0])
     # Problems often share a core, and differ in their stoch files.
-    name = Path(paths[-1].name.removesuffix(".gz")).stem
+    name = Path(paths[-1].name.removesuffix(".gz")).stem.removesuffix(".sof" * is_sof(paths))
     return Problem(
         name=name, paths=[str(path.absolute()) for path in paths], sha256=digest.hexdigest()
     )

@@ -7,9 +7,10 @@ from pydantic import BaseModel, ConfigDict
 FORMAT, VERSION = "stochalm bench", 1
 
 Status = Literal[
-    "optimal", "infeasible", "unbounded", "limit", "failed",
+    "optimal", "converged", "infeasible", "unbounded", "limit", "failed",
     "timeout", "memory", "crashed", "refused", "unreadable",
 ]  # fmt: skip
+SOLVED = ("optimal", "converged")  # only the first is a proof
 
 
 class _Record(BaseModel):
@@ -54,6 +55,7 @@ class Problem(_Record):
     scenarios: int | None = None
     rows: int | None = None
     columns: int | None = None
+    outcomes: int | None = None  # of a policy graph
     disagreements: list[str] = []
 
 
@@ -72,6 +74,8 @@ class Run(_Record):
     objective: float | None = None
     bound: float | None = None
     gap: float | None = None
+    interval_low: float | None = None  # these two only where the objective is a sample's mean
+    interval_high: float | None = None
     check: Literal["passed", "failed"] | None = None
     primal_residual: float | None = None
     integer_residual: float | None = None

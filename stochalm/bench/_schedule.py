@@ -16,6 +16,7 @@ from stochalm.methods import Auto, method_named
 # when a benchmark continues.
 _NEVER_RAN = ("refused", "unreadable")
 _USUAL_SOLVERS = {"ef": ("highs", "piqp")}  # any other method chooses
+_STAGE_SOLVERS = ("highs", "compiled")  # of sddp
 
 
 class Task(NamedTuple):
@@ -75,8 +76,9 @@ def perform(
 ) -> Run:
     """Do one run and keep it."""
     run, sizes = supervised_run(*task, benchmark.settings, on_phase)
-    for name, size in sizes.items():
-        setattr(task.problem, name, size)
+    if task.problem.rows is None:  # sddp may read as a graph what others read as a tree
+        for name, size in sizes.items():
+            setattr(task.problem, name, size)
     benchmark.runs = [*(old for old in benchmark.runs if _key(old) != _key(run)), run]
     judge(benchmark)
     if folder is not None:
@@ -89,29 +91,43 @@ def _key(run: Run) -> tuple[str, Contender, int]:
 
 
 def contenders(
-    methods: Sequence[str], solvers: Sequence[str], ranks: Sequence[int]
-) -> list[Contender]:
-    """Every combination that has a meaning. One that would use none of an option is refused."""
+    methods: Sequence[str], solvers: Sequence[str], ranks: Sequence[int],
+    are_graphs: Sequence[bool] = (False,),
+) -> list[Contender]:  # fmt: skip
+    """Every combination that has a meaning. One that would use none of an option is refused.
+
+    ``are_graphs`` tells of each problem whether it is on a policy graph, for the default methods.
+    """
     if not methods:
         methods = ["ef"] if solvers else ["ef", "tree"]
         methods += ["ph"] * (max(ranks, default=1) > 1)
+        methods = methods * (not all(are_graphs)) + ["sddp"] * any(are_graphs)
     named = {name: method_named(name) for name in methods}
     for solver in solvers:
-        if solver not in BACK_ENDS:
+        if solver not in (*BACK_ENDS, *_STAGE_SOLVERS):
             backend_named(solver)
 
     found: list[Contender] = []
     for name, method in named.items():
         # Given a solver, auto would have nothing left to choose.
         takes_solver = "solver" in type(method).model_fields and not isinstance(method, Auto)
-        own: Sequence[str | None] = (takes_solver and solvers) or _USUAL_SOLVERS.get(name, [None])
-        counts = ranks if ranks and "ranks" in method.accepts else [1]
+        taken = [solver for solver in solvers if takes_solver and _suits(solver, method.name)]
+        own: Sequence[str | None] = taken or _USUAL_SOLVERS.get(name, [None])
+        counts = ranks if ranks and method.accepts & {"ranks", "graph"} else [1]
         found += [Contender(name, solver, count) for solver in own for count in counts]
 
     if unused := set(solvers) - {contender.solver for contender in found}:
-        raise InputError(f"--solver {min(unused)}: none of the methods takes it; add --method ef")
+        solver = min(unused)
+        taker = "ef" if _suits(solver, "ef") else "sddp"
+        raise InputError(f"--solver {solver}: none of the methods takes it; add --method {taker}")
     if set(ranks) - {contender.ranks for contender in found}:
         raise InputError(
             f"--ranks: {methods[0]} runs on one rank; add --method ph or --method tree"
         )
     return list(dict.fromkeys(found))
+
+
+def _suits(solver: str, method: str) -> bool:
+    if method == "sddp":
+        return solver in _STAGE_SOLVERS
+    return solver in BACK_ENDS or solver not in _STAGE_SOLVERS

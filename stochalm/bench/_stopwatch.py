@@ -22,7 +22,9 @@ def warm_up(contender: Contender, comm: Any) -> None:
     tree = Tree.from_branching([max(2, ranks), 2])
     program = Program(tree.with_data({"demand": 1.0 + tree.parent % 3}), stock_rule)
     ways = [(method, solver, comm)]
-    if solver is None and "solver" in method_class(method).model_fields:  # It chooses by size.
+    if method == "sddp":
+        ways += [(method, "compiled", comm)] * (solver is None)  # It chooses by size.
+    elif solver is None and "solver" in method_class(method).model_fields:  # So does this.
         ways += [("tree", None, None), ("ef", "piqp", None)]
     for method, solver, comm in ways:
         with suppress(InputError):  # The real solve will say so too.

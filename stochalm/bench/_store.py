@@ -16,7 +16,7 @@ from stochalm.formats.tables import decoded, read_bytes, text_cell
 
 JSON, CSV, PROFILE = "bench.json", "bench.csv", "profile.png"
 
-_SIZES = ("sense", "stages", "nodes", "scenarios", "rows", "columns")
+_SIZES = ("sense", "stages", "nodes", "scenarios", "rows", "columns", "outcomes")
 _ELSEWHERE = "name another folder with --out"
 
 

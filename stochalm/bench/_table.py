@@ -10,18 +10,19 @@ from rich.text import Text
 
 from stochalm.base import counted, printable
 from stochalm.bench._profile import time_ratios
-from stochalm.bench._records import Benchmark, Problem, Run
+from stochalm.bench._records import SOLVED, Benchmark, Problem, Run
 from stochalm.bench._verdicts import by_contender
 from stochalm.methods import METHODS
 
 _HEADERS = ("objective", "primal", "dual", "build s", "solve s", "iter.", "peak MB")
+_STYLES = dict.fromkeys(SOLVED, "green") | {"refused": "dim"}
 
 
 def standing(run: Run) -> str:
     """A run's status, or the reason why its optimum is not credited."""
-    if run.fallback and run.status in ("optimal", "infeasible", "unbounded"):
+    if run.fallback and run.status in (*SOLVED, "infeasible", "unbounded"):
         return "fallback"
-    if run.status != "optimal" or run.credited:
+    if run.status not in SOLVED or run.credited:
         return run.status
     if run.check == "failed":
         return "inexact"
@@ -57,7 +58,7 @@ def _new_table(*texts: str, numbers: tuple[str, ...]) -> Table:
 
 
 def _problem_parts(problem: Problem, runs: list[Run]) -> Iterator[RenderableType]:
-    nouns = ("stage", "scenario", "row", "column")
+    nouns = ("stage", "scenario", "outcome", "row", "column")
     counts = [(getattr(problem, f"{noun}s"), noun) for noun in nouns]
     sizes = ", ".join(counted(count, noun) for count, noun in counts if count is not None)
     yield Text.assemble((printable(problem.name), "bold"), f": {sizes}" if sizes else "")
@@ -74,10 +75,10 @@ def _problem_parts(problem: Problem, runs: list[Run]) -> Iterator[RenderableType
         )  # fmt: skip
         table.add_row(
             Text(printable(contender.name)),
-            Text(word, {"optimal": "green", "refused": "dim"}.get(word, "bold red")),
+            Text(word, _STYLES.get(word, "bold red")),
             *("-" if value is None else format(value, spec) for value, spec in figures),
         )
-        if remark := _remark(run):
+        if remark := " ".join(filter(None, (_remark(run), _estimate(run)))):
             remarks.setdefault(remark, []).append(contender.name)
     yield table
     for remark, names in remarks.items():
@@ -107,13 +108,30 @@ def _remark(run: Run) -> str:
     return " ".join(notes)
 
 
+def _estimate(run: Run) -> str:
+    """What stands in for a proof, where a policy has none."""
+    bound = "" if run.bound is None else f" No policy beats {run.bound:.9g}."
+    if run.interval_low is not None:
+        ends = f"{run.interval_low:.6g} to {run.interval_high:.6g}"
+        return f"The objective is an estimate, with the 95% interval {ends}.{bound}"
+    return bound.strip() if run.status == "converged" else ""
+
+
 def _scores(benchmark: Benchmark) -> Table:
-    table = _new_table("", numbers=("solved", "fastest", "mean time over the fastest"))
+    has_estimates = any(run.status == "converged" for run in benchmark.runs)
+    numbers = ("solved", *["proved"] * has_estimates, "fastest", "mean time over the fastest")
+    table = _new_table("", numbers=numbers)
     for contender, ratios in time_ratios(benchmark).items():
         solved = ratios[np.isfinite(ratios)]
+        proved = sum(
+            all(run.credited and run.status == "optimal" for run in repeats)
+            for problem in benchmark.problems
+            if (repeats := by_contender(benchmark.runs_of(problem)).get(contender))
+        )
         table.add_row(
             Text(printable(contender.name)),
             f"{len(solved)} of {len(ratios)}",
+            *[str(proved)] * has_estimates,
             str(np.sum(solved == 1)),
             f"{np.exp(np.log(solved).mean()):.2f}" if len(solved) else "-",
         )

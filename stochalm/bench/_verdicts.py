@@ -3,10 +3,12 @@
 import statistics
 from itertools import permutations
 
-from stochalm.bench._records import Benchmark, Contender, Problem, Run
+from stochalm.bench._records import SOLVED, Benchmark, Contender, Problem, Run
 
 _RELATIVE, _ABSOLUTE = 2e-6, 1e-8  # by which a plan may beat a bound through rounding
 _DEFAULT_GAP = 1e-6
+# A 95% interval misses once in 20 runs, and more often where totals are skewed.
+_HALF_WIDTHS = 3
 
 
 def judge(benchmark: Benchmark) -> None:
@@ -17,7 +19,7 @@ def judge(benchmark: Benchmark) -> None:
         for run in runs:
             run.disagrees = False
             run.credited = (
-                run.status == "optimal"
+                run.status in SOLVED
                 and run.check != "failed"
                 and not run.fallback
                 and run.used_ranks == run.ranks
@@ -28,8 +30,9 @@ def judge(benchmark: Benchmark) -> None:
                 witness.disagrees = other.disagrees = True
                 other.credited &= witness.check != "passed"
                 found = "a ray" if witness.objective is None else f"{witness.objective:.9g}"
+                verb = "found" if witness.interval_low is None else "estimated"
                 sentences.append(
-                    f"{witness.contender.name} found {found}, but {other.contender.name} says "
+                    f"{witness.contender.name} {verb} {found}, but {other.contender.name} says "
                     f"that {claim}."
                 )
         problem.disagreements = list(dict.fromkeys(sentences))
@@ -39,8 +42,10 @@ def _refuted(witness: Run, other: Run, problem: Problem, gap: float) -> str | No
     """The other run's claim, if what the witness found is better than that claim allows."""
     if witness.status != "unbounded" and witness.objective is None:
         return None
+    low, high = witness.interval_low, witness.interval_high
     if other.status == "infeasible":
-        return "the program is infeasible"
+        # A policy that was stopped early may not have met the paths that it cannot follow.
+        return "the program is infeasible" if low is None or witness.status in SOLVED else None
     sign = -1 if problem.sense == "max" else 1
     bound = other.bound
     if bound is None and other.status == "optimal" and other.objective is not None:
@@ -49,6 +54,8 @@ def _refuted(witness: Run, other: Run, problem: Problem, gap: float) -> str | No
         return None
     if witness.objective is not None:
         margin = _RELATIVE * max(abs(bound), abs(witness.objective)) + _ABSOLUTE
+        if low is not None and high is not None:
+            margin += _HALF_WIDTHS * (high - low) / 2
         if sign * (bound - witness.objective) <= margin:
             return None
     return f"no plan beats {bound:.9g}"

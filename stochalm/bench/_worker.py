@@ -30,11 +30,13 @@ from stochalm.bench._stopwatch import Stopwatch, warm_up
 from stochalm.errors import InputError
 from stochalm.methods import METHODS, Auto, method_class
 from stochalm.parallel import launched_world
-from stochalm.program import Program, problem_of
-from stochalm.result import Result, solution_of
+from stochalm.policy import PolicyResult
+from stochalm.program import Program
+from stochalm.result import Result, Solution, source_of
 
 _FALLBACK = re.compile(r"\b(fell back|fallback)\b", re.IGNORECASE)
 _LONGEST_ALARM = 10**8
+_MOST_SCENARIOS = 2**53  # that every reader of JSON keeps exactly
 
 
 def is_fallback(asked: Contender, result: Result) -> bool:
@@ -80,7 +82,7 @@ class _Worker:
         else:
             self._enter("checking")
             if self._comm is None or self._comm.rank == 0:
-                self._check(program, result)
+                self._check(result)
             self._enter("done")
             return
         # The other ranks may be waiting for this one, so any rank may have the last word.
@@ -101,15 +103,16 @@ class _Worker:
         self._run["baseline_memory_mb"] = sum(self._of_all_ranks(start_peak()))
         self._enter("building")
         started = watch.now()
-        build = reader_of(self._job.paths, self._job.settings)
+        build = reader_of(self._job.paths, self._job.settings, self._job.contender.method)
         read = watch.now()
         program = build()
         self._run["build_seconds"] = max(self._of_all_ranks(watch.now() - read))
         self._run["tree_seconds"] = max(self._of_all_ranks(read - started))
-        tree = program.tree
+        graph, tree = program.graph, program.graph or program.tree
         self._sizes = {
             "sense": program.sense, "stages": tree.stages, "nodes": len(tree),
-            "scenarios": tree.scenarios, "rows": program.rows, "columns": program.columns,
+            "scenarios": tree.scenarios if tree.scenarios <= _MOST_SCENARIOS else None,
+            "rows": program.rows, "columns": program.columns, "outcomes": graph and graph.outcomes,
         }  # fmt: skip
         return program
 
@@ -137,10 +140,18 @@ class _Worker:
             "used_ranks": result.ranks,
             "notes": list(result.notes),
         }
+        if isinstance(result, PolicyResult) and result.status != "optimal":
+            low, high = map(_finite, result.interval or (None, None))
+            if low is None or high is None:
+                self._run["objective"] = None  # which would be taken for a plan's exact value
+            else:
+                self._run |= {"interval_low": low, "interval_high": high}
         return result
 
-    def _check(self, program: Program, result: Result) -> None:
-        compiled, outcome = problem_of(program).compiled, solution_of(result).outcome
+    def _check(self, result: Result) -> None:
+        if not isinstance(solution := source_of(result), Solution):
+            return  # a policy has no extensive form
+        compiled, outcome = solution.compiled, solution.outcome
         if outcome.x is None or outcome.objective is None:
             return
         if compiled.nonlinear or compiled.has_convex_rows or compiled.risk_tangents:

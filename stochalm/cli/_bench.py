@@ -35,6 +35,7 @@ Examples:
   stochalm bench innoalm.toml storm.smps --out results
   stochalm bench innoalm.toml --solver highs-ipx,highs-hipo,piqp --repeat 3 --time-limit 60
   stochalm bench innoalm.toml --method ph --ranks 1,2 --gap 1e-3
+  stochalm bench innoalm-30-years.toml hydro.sof.json --method sddp --solver highs,compiled
 
 With --out, the same command continues where it was stopped.
 
@@ -50,7 +51,7 @@ def bench(
         list[Path],
         typer.Argument(
             metavar="INPUT...",
-            help="Studies, .smps files, core files, or core, time and stoch files in a row.",
+            help="Studies, .sof.json, .smps or core files, or core, time and stoch files in a row.",
         ),
     ],
     methods: Annotated[
@@ -58,7 +59,7 @@ def bench(
         typer.Option(
             "--method",
             metavar="M,...",
-            help=f"Of {', '.join(METHODS)}, file.py:name. [default: ef,tree]",
+            help=f"Of {', '.join(METHODS)}, file.py:name. [default: ef,tree; sddp for graphs]",
             autocompletion=lambda: list(METHODS),
         ),
     ] = None,
@@ -67,7 +68,7 @@ def bench(
         typer.Option(
             "--solver",
             metavar="S,...",
-            help="For ef and ph. [default: highs,piqp]",
+            help="For ef, ph and sddp. [default for ef: highs,piqp]",
             autocompletion=lambda: list(BACK_ENDS),
         ),
     ] = None,
@@ -106,8 +107,9 @@ def bench(
         time_limit=time_limit, memory_limit_mb=_megabytes(memory_limit), gap=gap, seed=seed,
         branching=parsed_branching(branching), sample=sample, set=_as_toml(settings or []),
     )  # fmt: skip
-    contenders = _contenders(_listed(methods), _listed(solvers), _listed(ranks))
     problems = benchmarks.problems_of(paths, shared)
+    are_graphs = [benchmarks.has_graph(problem) for problem in problems]
+    contenders = _contenders(_listed(methods), _listed(solvers), _listed(ranks), are_graphs)
     benchmark = benchmarks.Benchmark(
         versions=benchmarks.versions(), hardware=benchmarks.hardware(), settings=shared
     )
@@ -211,12 +213,12 @@ def _listed(values: list[str] | None) -> list[str]:
 
 
 def _contenders(
-    methods: list[str], solvers: list[str], ranks: list[str]
+    methods: list[str], solvers: list[str], ranks: list[str], are_graphs: list[bool]
 ) -> list["benchmarks.Contender"]:
     for text in ranks:
         if not re.fullmatch(r"0*[1-9][0-9]{0,5}", text):
             raise InputError(f"--ranks: {quoted(text)} is no number of ranks; write it like 1,2,4")
-    found = benchmarks.contenders(methods, solvers, [int(text) for text in ranks])
+    found = benchmarks.contenders(methods, solvers, [int(text) for text in ranks], are_graphs)
     if any(contender.ranks > 1 for contender in found):
         launcher()
     return found

@@ -7,3 +7,4 @@ from ._solve_options import method_file as method_file
 from ._study import Study as Study, read_study as read_study, read_valuation as read_valuation
 from ._study import without_tree as without_tree
 from ._trees import tree_or_recipe as tree_or_recipe
+from ._problem_files import read_problem as read_problem

@@ -103,6 +103,7 @@ def test_smps_on_two_ranks(capfd, tmp_path):
         (["alone.sto"], "stands alone"),
         (["--method", "tre"], 'did you mean "tree"'),
         (["--method", "tree", "--solver", "piqp"], "none of the methods takes it"),
+        (["--solver", "compiled"], "add --method sddp"),
         (["--method", "ef", "--ranks", "1,2"], "ef runs on one rank"),
         (["--ranks", "0"], "no number of ranks"),
         (["--memory-limit", "4"], "with a unit"),

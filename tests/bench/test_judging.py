@@ -12,7 +12,7 @@ from stochalm.bench._records import Benchmark, Problem, Run, Settings
 from stochalm.bench._residuals import faults, residuals
 from stochalm.bench._schedule import contenders
 from stochalm.bench._stopwatch import Stopwatch
-from stochalm.bench._table import standing
+from stochalm.bench._table import _scores, standing
 from stochalm.bench._verdicts import all_is_well, judge
 from stochalm.formats import read_study
 from stochalm.program import problem_of
@@ -106,6 +106,37 @@ def test_what_counts_as_disagreement(other, disagrees):
     assert bool(judged(run("a"), other).problems[0].disagreements) == disagrees
 
 
+def policy(objective, bound, half_width=0.1, status="converged"):
+    ends = {"interval_low": objective - half_width, "interval_high": objective + half_width}
+    return run("sddp", objective, bound=bound, status=status, check=None, **ends)
+
+
+@pytest.mark.parametrize("sense", ["min", "max"])
+@pytest.mark.parametrize(
+    ("objective", "bound", "words", "disagrees"),
+    [
+        (9.8, 9.7, ["optimal", "converged"], False),  # a lucky sample beats the optimum
+        (10.5, None, ["optimal", "converged"], False),  # and an unlucky one claims no bound
+        (9.6, 9.5, ["optimal", "converged"], True),  # luck cannot explain it, but it is no proof
+        (10.05, 10.001, ["optimal", "refuted"], True),  # a bound has no error of sampling
+    ],
+)
+def test_an_estimate_is_solved_but_proves_nothing(sense, objective, bound, words, disagrees):
+    sign = 1 if sense == "min" else -1
+    runs = run("a", sign * 10.0), policy(sign * objective, bound and sign * bound)
+    benchmark = judged(*runs, sense=sense)
+    assert [standing(one) for one in benchmark.runs] == words
+    assert bool(benchmark.problems[0].disagreements) == disagrees != all_is_well(benchmark.runs)
+    scores = {column.header: list(column.cells) for column in _scores(benchmark).columns}
+    assert scores["proved"] == ["1", "0"]
+
+
+def test_only_a_converged_policy_contradicts_infeasibility():
+    for status, disagrees in (("limit", False), ("converged", True)):
+        benchmark = judged(run("a", None, status="infeasible"), policy(10, 9.9, status=status))
+        assert bool(benchmark.problems[0].disagreements) == disagrees
+
+
 def test_only_a_checked_answer_of_what_was_asked_is_credited():
     runs = judged(
         run("a"), run("b", fallback=True), run("c", 9.0, check="failed"), run("d", ranks=2),
@@ -138,6 +169,10 @@ def test_options_combine_only_where_they_have_a_meaning():
         "ef/piqp", "ph/piqp", "ph/piqp x4", "auto", "auto x4",
     ]  # fmt: skip
     assert names(["ph", "tree"], ["pyomo:appsi_highs"], []) == ["ph/pyomo:appsi_highs", "tree"]
+    assert names([], [], [1, 2], [True]) == ["sddp", "sddp x2"]
+    assert names([], ["piqp", "highs", "compiled"], [], [True, False]) == [
+        "ef/piqp", "ef/highs", "sddp/highs", "sddp/compiled",
+    ]  # fmt: skip
 
 
 def test_the_clock_stands_still_for_imports_and_kernels(tmp_path, monkeypatch):
