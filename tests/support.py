@@ -14,8 +14,9 @@ STORED = REPOSITORY / "tests" / "stored"
 BIN = Path(sys.executable).parent
 
 _STUDIES = sorted((REPOSITORY / "models").glob("*.toml"))
-TREE_STUDIES = [path for path in _STUDIES if "tree" in tomllib.loads(path.read_text())]
-RUN_STUDIES = [path for path in _STUDIES if path not in TREE_STUDIES]
+RUN_STUDIES = [path for path in _STUDIES if "tree" not in tomllib.loads(path.read_text())]
+GRAPH_STUDIES = [path for path in _STUDIES if path.stem.endswith("-30-years")]
+TREE_STUDIES = [path for path in _STUDIES if path not in RUN_STUDIES + GRAPH_STUDIES]
 
 
 def slow(*values, **options):
