@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stochalm.algebra.form import Compiled
+from stochalm.algebra.form import Compiled, Names
 from stochalm.analysis._related import Decisions, is_auxiliary, with_decisions
 from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError
 from stochalm.methods import Auto, Checked, Problem, Repeated, Run, method_named, solve
 from stochalm.parallel import RankGroup
 from stochalm.program import Program, whole_form
-from stochalm.result import Result, solution_of
+from stochalm.result import Result, source_of
 from stochalm.trees import is_number
 
 _Item = TypeVar("_Item")
@@ -43,6 +43,11 @@ class Solves:
             )
         given = dict(options or {})
         method = method_named(given.pop("method", None) or "auto")
+        if isinstance(method, Auto) and given.keys() & {"seed", "paths", "future_bound"}:
+            method = method_named("sddp")  # as on a policy graph, where alone these are taken
+        self._training: dict[str, Any] | None = None  # a policy's limit of iterations is kept
+        if isinstance(method, Auto) or method.name == "sddp":
+            self._training = dict(options or {}) | {"callback": None, "checkpoint": None}
         known = {"method", "solver", *_LIMITS, *_FOR_ONE_SOLVE, *type(method).model_fields}
         for key in given.keys() - known:
             if given[key] is not None:
@@ -53,7 +58,9 @@ class Solves:
         given = {key: value for key, value in given.items() if key not in _FOR_ONE_SOLVE}
         self.method = method_named(method, **given)
         # One that takes all ranks would call on those that are at other work.
-        if isinstance(method, Auto) or method.takes_launched_ranks:
+        if method.name == "sddp":  # whose options mean nothing to another
+            self.method = Repeated()
+        elif isinstance(method, Auto) or method.takes_launched_ranks:
             self.method = Repeated(
                 **{key: getattr(self.method, key) for key in Repeated.model_fields}
             )
@@ -78,11 +85,19 @@ class Solves:
         self._notes = {note: None for _, notes in by_rank for note in notes}
         return [one for found, _ in by_rank for one in found]
 
-    def program(self, program: Program, what: str) -> Result:
-        """Solve one of the user's programs."""
-        result = program.solve(self.method, **self.limits)
-        self.note(solution_of(result).outcome, what)
+    def program(self, program: Program, what: str, seed: int | None = None) -> Result:
+        """Solve one of the user's programs. On a graph, ``seed`` is that of the training."""
+        if program.graph is None or self._training is None:
+            result = program.solve(self.method, **self.limits)
+        else:
+            seeded: dict[str, Any] = {} if seed is None else {"seed": seed}
+            result = program.solve(**self._training | seeded)
+        self.note(source_of(result).outcome, what)
         return result
+
+    def beside_policy(self) -> Solves:
+        """For programs on trees that come with a policy, whose method and gap do not suit them."""
+        return Solves({key: self.limits[key] for key in ("time_limit", "threads")}, self.ranks.comm)
 
     def related(self, compiled: Compiled, what: str, method: str | None = None) -> Checked:
         """Solve a program that has no rule. ``method`` "auto" passes over the user's choice."""
@@ -136,12 +151,23 @@ def beyond_compiled(program: Program) -> str | None:
 
 
 def checked_program(program: object, what: str) -> Program:
-    """Refuse anything but a program on a whole tree."""
+    """Refuse anything but a program on a whole tree or on a policy graph."""
     if not isinstance(program, Program):
         kind = "None" if program is None else f"a {type(program).__name__}"
         raise InputError(f"{what} is {kind}; it must be a stochalm.Program")
-    whole_form(program)
+    if program.graph is None:
+        whole_form(program)
     return program
+
+
+def on_tree(program: Program) -> Program:
+    """The program, with any policy graph unrolled."""
+    return program if program.graph is None else program.with_tree(program.graph.unroll())
+
+
+def is_solved(status: object) -> bool:
+    """Whether a solve ended as it should: by a proof, or by a policy's statistical test."""
+    return status in ("optimal", "converged")
 
 
 def require_count(name: str, count: object, least: int) -> None:
@@ -163,6 +189,15 @@ def root_values(compiled: Compiled, x: np.ndarray) -> dict[str, float]:
     names = compiled.classes[0].columns
     entries = zip(names.labels(), x[: len(names)].tolist(), is_auxiliary(names), strict=True)
     return {label: value + 0.0 for label, value, is_hidden in entries if not is_hidden}
+
+
+def root_of(result: Result) -> dict[str, float]:
+    """The same from any result."""
+    return {
+        Names(((name, (key,)),)).name(0): value
+        for name, entries in result.root.items()
+        for key, value in (entries if isinstance(entries, dict) else {None: entries}).items()
+    }
 
 
 def loss(worse: float, better: float, gap: float) -> float:

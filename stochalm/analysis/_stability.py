@@ -23,14 +23,17 @@ from stochalm.analysis._solves import (
     beyond_compiled,
     checked_program,
     loss,
+    on_tree,
     require_confidence,
     require_count,
+    root_of,
     root_values,
 )
 from stochalm.base import REPLICATIONS
 from stochalm.errors import InputError
 from stochalm.findings import Chart, Findings
 from stochalm.methods import audit
+from stochalm.policy import PolicyResult
 from stochalm.program import Program, problem_of
 from stochalm.result import Result, Solution, solution_of
 
@@ -44,6 +47,7 @@ _FIGURES = (
     "gap_bound", "optimum_bound",
 )  # fmt: skip
 _OUTSIDE = 1e-6  # of a bound, relative to the root's largest value
+_TEST_PATHS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +88,9 @@ def stability(
 ) -> Findings:
     """Solve on fresh trees, and try each tree's decision at the root on another tree.
 
+    On policy graphs each seed also trains its own policy. All are followed along the same paths:
+    the tree of ``test``, or a sample of its graph.
+
     Args:
         draw: gives the program on the tree of a seed.
         replications: how many fresh trees. Their seeds follow ``seed``.
@@ -113,8 +120,10 @@ def stability_of_result(
     """``stability`` for a program that has been solved."""
     figures: dict[str, Any] = {"replications": trial.replications, "confidence": trial.confidence}
     figures |= dict.fromkeys(_FIGURES) | {"gap_bound_valid": False, "optimum_bound_valid": False}
-    reason = beyond_compiled(test) if result.has_solution else f'the status is "{result.status}"'
-    if reason:
+    reason = None if result.has_solution else f'the status is "{result.status}"'
+    if not reason and isinstance(result, PolicyResult):
+        return _stability_of_policy(result, draw, test, trial, solves, figures)
+    if reason := reason or beyond_compiled(test := on_tree(test)):
         note = f"Stability is left out, since {reason}."
         return Findings(title=_TITLE, figures=figures, notes=(note,))
 
@@ -158,10 +167,68 @@ def stability_of_result(
     )
 
 
+def _stability_of_policy(
+    result: PolicyResult, draw: Callable[[int], Program], test: Program, trial: Trial,
+    solves: Solves, figures: dict[str, Any],
+) -> Findings:  # fmt: skip
+    """A policy decides on any path, so all of it is tried out of sample, not only its root."""
+    import pandas as pd
+
+    paths = test.tree if test.graph is None else test.graph.sample(_TEST_PATHS, trial.seed)
+
+    def replicate(seed: int) -> _Replication:
+        program, where = checked_program(draw(seed), f"draw({seed})"), f"the policy of seed {seed}"
+        if program.graph is None:
+            raise InputError(f"draw({seed}) is on a tree; give a policy graph for every seed")
+        own, values = solves.program(program, where, seed), dict.fromkeys((_IN, _OUT), math.nan)
+        values["bound"] = math.nan if own.bound is None else own.bound
+        if not (isinstance(own, PolicyResult) and own.has_solution):
+            return _Replication(values, {}, [f'{where} ended as "{own.status}"'], False)
+        values[_IN], faults = _mean_total(own), []
+        try:
+            if program.graph is test.graph:  # the same paths, and no rule is needed
+                values[_OUT] = _mean_total(own.policy.simulate(_TEST_PATHS, trial.seed))
+            else:
+                values[_OUT] = _mean_total(own.policy.follow(paths))
+        except InputError as error:
+            faults.append(f"{where} could not follow the test's paths ({error})")
+        return _Replication(values, root_of(own), faults, False)
+
+    seeds = pd.RangeIndex(trial.seed + 1, trial.seed + 1 + trial.replications, name="seed")
+    found = solves.spread(replicate, list(seeds))
+    policies = pd.DataFrame([one.figures for one in found], seeds)
+    summary = _intervals(policies, trial.confidence)
+    values = summary.loc[[_IN, _OUT], ["mean", "std"]].to_numpy().ravel()
+    figures |= {k: float(v) for k, v in zip(_FIGURES, values, strict=False) if not math.isnan(v)}
+    roots = pd.DataFrame([one.root for one in found], seeds)
+    decisions = _intervals(roots, trial.confidence)[["mean", "std"]].rename_axis("variable")
+    decisions.insert(0, _PLAN, pd.Series(root_of(result)))
+    note = (
+        "Each seed trains a policy of its own. In sample is its mean total on fresh paths of its "
+        f"graph, and out of sample that on the same {paths.scenarios:,} test paths for all. "
+        f"Intervals are at {trial.confidence:.4g} confidence. There is no gap_bound or "
+        "optimum_bound, since each policy has a bound of its own."
+    )
+    faults = [fault for one in found for fault in one.faults]
+    return Findings(
+        title="Stability over fresh policies",
+        figures=figures,
+        tables={"Stability": summary, "Fresh policies": policies, "Fresh decisions": decisions},
+        notes=(note, *_caveats(None, False, faults), *solves.notes),
+        charts=(Chart("Fresh policies", "points", policies, "objective"),),
+    )
+
+
+def _mean_total(result: Result) -> float:
+    totals = result.totals().dropna()
+    return float(totals["total"] @ totals["probability"])
+
+
 def _replicate(
     seed: int, draw: Callable[[int], Program], solution: Solution, test: Program, solves: Solves
 ) -> _Replication:
-    program, where = checked_program(draw(seed), f"draw({seed})"), f"the tree of seed {seed}"
+    program = on_tree(checked_program(draw(seed), f"draw({seed})"))
+    where = f"the tree of seed {seed}"
     compiled = problem_of(program).compiled
     is_repeat = same_fingerprint(fingerprint(compiled), fingerprint(solution.compiled))
     own = solves.program(program, where)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stochalm.algebra.form import Compiled
-from stochalm.analysis._solves import Solves, checked_program, root_values
+from stochalm.analysis._solves import Solves, checked_program, is_solved, root_of
 from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError
 from stochalm.findings import Chart, Findings
+from stochalm.policy import PolicyResult
 from stochalm.program import Program, problem_of
-from stochalm.result import Result, solution_of
+from stochalm.result import Result
 from stochalm.trees import is_number
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ class _Point(NamedTuple):
     objective: float
     root: dict[str, float]
     outcome: dict[str, float]
+    of_policy: dict[str, float | None]
 
 
 def sweep(
@@ -45,7 +46,8 @@ def sweep(
     """The optimum and the decision at the root for each value of a parameter.
 
     The tables are ``Sweep`` and ``Decisions of the sweep``, and with an ``outcome`` also
-    ``Frontier``. Each has a row for each value.
+    ``Frontier``. Each has a row for each value. On a policy graph the objective and the frontier
+    are those of each policy's fresh paths, and ``Sweep`` also has its interval and its bound.
 
     Args:
         build: gives the program for a value. Use one tree for all, so that only the value differs.
@@ -68,11 +70,15 @@ def sweep(
         if outcome is not None:
             require_outcome(program, outcome)
         result = solves.program(program, f"{name} = {value}")
-        if result.status != "optimal":
-            return _Point(result.status, math.nan, {}, {})
-        root = root_values(solution_of(result).compiled, solution_of(result).x)
-        spread = _distribution(result, outcome) if outcome else {}
-        return _Point(result.status, result.objective or 0.0, root, spread)
+        of_policy = {}
+        if isinstance(result, PolicyResult) and result.has_solution:  # also one that was stopped
+            low, high = result.interval or (None, None)
+            of_policy = {"from": low, "to": high, "bound": result.bound}
+        elif result.status != "optimal":
+            return _Point(result.status, math.nan, {}, {}, {})
+        spread = _distribution(program, result, outcome) if outcome else {}
+        objective = math.nan if result.objective is None else result.objective
+        return _Point(result.status, objective, root_of(result), spread, of_policy)
 
     points = solves.spread(point, values)
 
@@ -81,6 +87,8 @@ def sweep(
     is_numeric = all(is_number(value) for value in values)
     index = pd.Index(values if is_numeric else [str(value) for value in values], name=name)
     optima = pd.DataFrame([one[:2] for one in points], index, ["status", "objective"])
+    of_policies = pd.DataFrame([one.of_policy for one in points], index, dtype=float)
+    optima = optima.assign(**{key: column.to_numpy() for key, column in of_policies.items()})
     roots = pd.DataFrame([one.root for one in points], index)
     tables = {"Sweep": optima, "Decisions of the sweep": roots}
     drawn = {f"The optimum by {name}": optima[["objective"]], f"The root by {name}": _moving(roots)}
@@ -98,9 +106,10 @@ def sweep(
             f"The frontier is of {quoted(outcome)} at the leaves, in sample. A value is efficient "
             "unless another is as good in mean, deviation and tail, and better in one."
         )
+    solved = sum(is_solved(one.status) for one in points)
     return Findings(
         title=f"A sweep of {name}",
-        figures={"sweep_values": len(points), "sweep_optimal": int(optima["objective"].count())},
+        figures={"sweep_values": len(points), "sweep_optimal": solved},
         tables=tables,
         notes=tuple(notes),
         charts=tuple(charts),
@@ -115,16 +124,18 @@ def _moving(roots: pd.DataFrame) -> pd.DataFrame:
     return roots.loc[:, roots.columns.isin(moving)]
 
 
-def own_names(compiled: Compiled) -> set[str]:
+def own_names(program: Program) -> set[str]:
     """The rule's variables and expressions."""
-    names = [group.columns for group in compiled.classes]
-    names += [group.expressions.names for group in compiled.classes if group.expressions]
+    plain: Any = problem_of(program).plain
+    classes = plain.classes if program.graph is None else [stage.group for stage in plain.stages]
+    names = [group.columns for group in classes]
+    names += [group.expressions.names for group in classes if group.expressions]
     return {name for one in names for name, _, _ in one.spans()}
 
 
 def require_outcome(program: Program, outcome: object) -> None:
     """Refuse an outcome that the program does not have."""
-    known = sorted(own_names(problem_of(program).compiled) | {"total"})
+    known = sorted(own_names(program) | {"total"})
     if not isinstance(outcome, str) or outcome.removeprefix("-") not in known:
         raise InputError(
             f"the outcome {quoted(outcome)} is no variable or expression of the rule; "
@@ -132,13 +143,13 @@ def require_outcome(program: Program, outcome: object) -> None:
         )
 
 
-def _distribution(result: Result, outcome: str) -> dict[str, float]:
+def _distribution(program: Program, result: Result, outcome: str) -> dict[str, float]:
     """The mean, deviation and tail of an outcome, whose entries are summed if it has an index."""
     name, sign, tree = outcome.removeprefix("-"), -1 if outcome[0] == "-" else 1, result.tree
-    if name in own_names(solution_of(result).compiled):
+    if name in own_names(program):
         frame = result.frame(name)
     else:
-        frame, sign = result.totals(), -int(solution_of(result).compiled.sign)
+        frame, sign = result.totals(), 1 if program.sense == "max" else -1
     if isinstance(tree.labels, range):
         positions = (frame.index.to_numpy() - tree.labels.start) // tree.labels.step
     else:

@@ -9,6 +9,7 @@ and ``evpi`` and ``vss`` are the two distances.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,11 +31,15 @@ from stochalm.analysis._solves import (
     beyond_compiled,
     checked_program,
     loss,
+    on_tree,
     require_count,
+    root_of,
     root_values,
 )
 from stochalm.analysis.diagnosis import gist
+from stochalm.errors import StageError
 from stochalm.findings import Chart, Findings
+from stochalm.policy import PolicyResult
 from stochalm.program import Program, problem_of
 from stochalm.result import Result, Solution, solution_of
 
@@ -45,6 +50,8 @@ _RELAXED = "No whole numbers fit the means, so the mean problem takes later ones
 _COLUMNS_IN_BATCH = 400_000  # the tree method analyses the classes anew for each
 _COLUMNS_IN_BATCH_OF_EF = 10_000  # a general solver's time grows faster than the size
 _INTEGERS_IN_BATCH = 40  # branch and bound would try every combination of the scenarios' branches
+_MOST_COLUMNS_UNROLLED = 1_000_000  # over all scenarios, each with its own copy of its path
+_PATHS_WITH_FORESIGHT = 300
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,9 @@ def value_of_solution(
     ``vss``, ``mean_problem``, ``wait_and_see_status`` and ``expected_value_status``. The notes
     define them, and say why any is None.
 
+    A policy adds ``bound``, ``optimum``, ``objective_error``, ``wait_and_see_error`` and
+    ``evpi_error``. A small graph is unrolled, and on a large one EVPI alone is found, by sampling.
+
     Args:
         stages: at how many stages the expected-value plan decides, planning again at each node.
             With 1 it decides at the root alone. All later decisions are optimal.
@@ -82,6 +92,9 @@ def value_of_solution(
 
 def value_of_result(program: Program, result: Result, stages: int, solves: Solves) -> Findings:
     """``value_of_solution`` for a program that has been solved."""
+    if program.graph is not None and isinstance(result, PolicyResult):
+        return _value_of_policy(program, result, stages, solves.beside_policy())
+    program = on_tree(program)
     figures: dict[str, Any] = {"status": result.status, "objective": result.objective}
     figures |= dict.fromkeys(_KEYS + _STATUS_KEYS)
     if reason := _why_undefined(program, result):
@@ -123,6 +136,90 @@ def value_of_result(program: Program, result: Result, stages: int, solves: Solve
         notes=(*_definitions(program, stages), *foresight.notes, *for_means.notes, *solves.notes),
         charts=(Chart("What is lost", "bars", bars.astype(float)),) * len(bars[:1]),
     )
+
+
+def can_unroll(program: Program) -> bool:
+    """Whether a program's policy graph is small enough for all its scenarios to be solved."""
+    graph = program.graph
+    assert graph is not None
+    width = max(program.columns // len(graph), 1)
+    if graph.stages is None or not problem_of(program).rule:
+        return False
+    return graph.scenarios * graph.stages * width <= _MOST_COLUMNS_UNROLLED
+
+
+def _value_of_policy(
+    program: Program, result: PolicyResult, stages: int, solves: Solves
+) -> Findings:
+    import pandas as pd
+    from scipy.special import stdtrit
+
+    ends, errors = result.interval, 2 * float(stdtrit(max(result.tree.scenarios - 1, 1), 0.975))
+    own: dict[str, Any] = {"status": result.status, "objective": result.objective}
+    own["objective_error"] = ends and (ends[1] - ends[0]) / errors
+    own["bound"] = result.bound
+    if not result.has_solution:
+        note = f'EVPI and VSS are left out, since the status is "{result.status}".'
+        found = Findings(title=_TITLE, notes=(note,))
+    elif can_unroll(program):
+        with solves.ranks.together():
+            unrolled = on_tree(program)
+            exact = solves.program(unrolled, "the unrolled graph")
+        found = value_of_result(unrolled, exact, stages, solves)
+        own["optimum"] = exact.objective if exact.status == "optimal" else None
+        note = "The graph is small, so EVPI and VSS are distances from the optimum of its tree."
+        found = replace(found, notes=(note, *found.notes))
+    else:
+        found = _sampled_value(program, result, solves)
+    keys = ("optimum", *_KEYS, "wait_and_see_error", "evpi_error", *_STATUS_KEYS)
+    figures = own | {key: own.get(key, found.figures.get(key)) for key in keys}
+    if not (result.has_solution and (root := root_of(result))):
+        return replace(found, figures=figures)
+    table = found.tables.get("The decision now", pd.DataFrame(index=list(root)))
+    table.insert(0, "the policy", pd.Series(root))
+    note = (
+        "objective is what the policy gives on its own graph, and no policy beats bound there. A "
+        "figure that ends in _error is a standard error."
+    )
+    tables = {"The decision now": table.rename_axis("variable")}
+    return replace(found, figures=figures, tables=tables, notes=(note, *found.notes))
+
+
+def _sampled_value(program: Program, result: PolicyResult, solves: Solves) -> Findings:
+    """Foresight against the policy on the same paths, so that most of the noise cancels."""
+    survival, reason = result.graph.structure.survival, None
+    if np.any((survival > 0) & (survival < 1)):
+        reason = "the graph has a discount, and foresight would know where a sampled path ends"
+    elif program.risk is not None:
+        reason = "a sample gives no fair estimate of a risk measure"
+    notes = ["VSS is left out, since it needs all scenarios, and the graph has too many to unroll."]
+    if not problem_of(program).rule:
+        reason, notes = "SMPS files that are read as a graph give no tree; VSS needs one too", []
+    if reason:
+        return Findings(title=_TITLE, notes=(f"EVPI is left out, since {reason}.", *notes))
+
+    try:
+        sample = result.policy.simulate(_PATHS_WITH_FORESIGHT, seed=1)
+    except StageError as error:
+        return Findings(title=_TITLE, notes=(f"EVPI is left out, since {error}.", *notes))
+    compiled = problem_of(program.with_tree(sample.tree)).plain
+    optima = solves.spread(partial(_foresight, compiled, solves=solves), _batches(compiled, solves))
+    if statuses := sorted({batch.status for batch in optima} - {"optimal"}):
+        note = f'There is no EVPI, since some path with foresight ended as "{statuses[0]}".'
+        figures: dict[str, Any] = {"wait_and_see_status": statuses[0]}
+        return Findings(title=_TITLE, figures=figures, notes=(note, *notes, *solves.notes))
+    best = np.concatenate([np.asarray(batch.totals) for batch in optima])
+    losses = np.maximum(compiled.sign * sample.totals()["total"].to_numpy() - best, 0)
+    figures = {"wait_and_see_status": "optimal"}
+    for key, values in (("wait_and_see", compiled.sign * best), ("evpi", losses)):
+        figures[key] = float(values.mean())
+        figures[f"{key}_error"] = float(values.std(ddof=1)) / math.sqrt(len(values))
+    note = (
+        f"wait_and_see is the mean of the own optima of {len(best)} fresh paths of the graph, as "
+        "if the future were known. evpi is what the policy loses against them, path by path. It "
+        "overstates the true EVPI by as much as the policy falls short of the optimum."
+    )
+    return Findings(title=_TITLE, figures=figures, notes=(note, *notes, *solves.notes))
 
 
 def _why_undefined(program: Program, result: Result) -> str | None:

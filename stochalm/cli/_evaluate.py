@@ -25,9 +25,10 @@ Examples:
   stochalm evaluate innoalm.toml --branching 20-5-5 --replications 10 --ranks 2
   stochalm evaluate innoalm.toml --sweep 'risk_aversion=[1, 2, 4, 8]' --outcome wealth --out worth
   stochalm evaluate innoalm.toml --rolling 200 --rolling-branching 10-5-5-2
+  stochalm evaluate innoalm-30-years.toml --rolling 2000 --replications 5
   stochalm evaluate ssn.cor --sample 100 --replications 10 --json
 
-Exit status: 0 optimal; 1 the program, or one of the sweep's, was not; 2 bad input.
+Exit status: 0 optimal or converged; 1 the program, or one of the sweep's, was not; 2 bad input.
 """
 
 
@@ -39,7 +40,7 @@ def evaluate(
         int, typer.Option(metavar="N", min=1, help="Follow the expected-value plan for N stages.")
     ] = 1,
     replications: Annotated[
-        int | None, typer.Option(metavar="N", min=2, help="Test stability on N fresh trees.")
+        int | None, typer.Option(metavar="N", min=2, help="Test stability on N fresh draws.")
     ] = None,
     test_branching: Annotated[
         str | None,
@@ -50,7 +51,7 @@ def evaluate(
     ] = None,
     rolling: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Solve again along N paths, against simple rules."),
+        typer.Option(metavar="N", min=1, help="Test on N market paths, against simple rules."),
     ] = None,
     rolling_paths: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Or along the paths in this table.")

@@ -7,7 +7,7 @@ from ._moved._swiss import SwissPension as SwissPension
 from ._moved._ullig import ContinuousULLIGSimulation as ContinuousULLIGSimulation
 from ._moved._with_profits import WithProfits as WithProfits
 from ._policy import Policy as Policy, Situation as Situation, chosen_weights as chosen_weights
-from ._policy import ratio as ratio, years_elapsed as years_elapsed
+from ._policy import ratio as ratio, weight_table as weight_table, years_elapsed as years_elapsed
 from ._portfolio import Portfolio as Portfolio
 from ._rules import CPPI as CPPI, BuyAndHold as BuyAndHold, FixedMix as FixedMix
 from ._rules import FundingLadder as FundingLadder, FundingRatio as FundingRatio, Mix as Mix

@@ -8,21 +8,33 @@ from pathlib import Path
 from typing import Any
 
 from stochalm import analysis, trees
-from stochalm.analysis import Solves, Trial, require_outcome, stability_of_result, value_of_result
+from stochalm.analysis import (
+    Solves,
+    Trial,
+    can_unroll,
+    is_solved,
+    require_outcome,
+    stability_of_result,
+    value_of_result,
+)
 from stochalm.base import ParameterError, counted, quoted
-from stochalm.errors import InputError
+from stochalm.errors import InputError, NoSolutionError
 from stochalm.findings import Findings, combined
 from stochalm.formats.smps import read_smps
+from stochalm.formats.sof import is_sof
 from stochalm.formats.tables import IN_STUDY, options_go
 from stochalm.formats.trees import Recipe, read_paths, tree_method
 from stochalm.parallel import RankGroup
+from stochalm.policy import PolicyResult
 from stochalm.program import Program
 from stochalm.result import Result
 from stochalm.studies._input import OpenedInput, with_risk
+from stochalm.studies._input_files import is_smps
 from stochalm.studies._study import read_study
 from stochalm.trees import with_lower_case_keys
 
 _TEST_SEEDS = 2**32  # added to the seed, which keeps the test tree apart from the fresh ones
+_MARKET_PATHS = 1000  # that a policy follows, unless --rolling gives another number
 
 
 class Evaluation:
@@ -37,17 +49,27 @@ class Evaluation:
         self._step = opened.display.step
         # From the program's result to findings, whose figures and tables have names of their own.
         self._tests: list[Callable[[Result], Findings]] = []
+        self._unasked = 0  # how many of them a policy gets without a flag
+        self._graph = opened.program.graph
+        if self._graph is not None and vss_stages > 1 and not can_unroll(opened.program):
+            raise InputError(
+                f"--vss-stages: VSS needs all scenarios, and the policy graph of "
+                f"{self._given.name} has too many to unroll; leave it out"
+            )
+        if is_sof(self._given.paths):
+            self._tests, self._unasked = [self._validation], 1
 
     def run(self) -> Findings:
         """Solve the program, and put together its value and the findings of the tests."""
         opened = self._opened
-        self._step(f"Solving on {counted(len(opened.program.tree), 'node')}", always=True)
+        nodes = len(self._graph or opened.program.tree)
+        self._step(f"Solving on {counted(nodes, 'node')}", always=True)
         result = opened.solve(opened.display.iteration)
         self._step("Solving with foresight, and for the means", always=True)
         solves = Solves(opened.options, opened.world)
         parts = [value_of_result(opened.program, result, self._vss_stages, solves)]
         parts += [test(result) for test in self._tests]
-        if result.status in ("infeasible", "unbounded"):
+        if result.status in ("infeasible", "unbounded") and not isinstance(result, PolicyResult):
             self._step(f"Finding why the program is {result.status}")
             with (ranks := RankGroup(opened.world)).together():
                 parts.insert(0, ranks.broadcast(lambda: analysis.diagnose(result)))
@@ -56,15 +78,17 @@ class Evaluation:
 
     def advice(self) -> list[str]:
         """A note on the tests that this input allows, for a user who has asked for none."""
-        if self._tests:
+        if len(self._tests) > self._unasked:
             return []
         from stochalm.analysis.rolling import untestable_risk
 
         study, recipe, tests = self._study, self._recipe, []
-        if recipe or not study:
+        if self._graph is not None:
+            tests.append("--replications 5 shows how much the policy depends on its seed")
+        elif recipe or not study:
             sample = "" if study or self._given.sample else "--sample 100 "
             tests.append(f"{sample}--replications 10 shows how much the answer depends on the tree")
-        if recipe and recipe.market and not untestable_risk(self._opened.program):
+        if recipe and recipe.market and not (self._graph or untestable_risk(self._opened.program)):
             tests.append("--rolling 100 solves again along paths, against simple rules")
         if study:
             tests.append("--sweep 'KEY=[A, B]' solves for each value of a parameter")
@@ -77,18 +101,27 @@ class Evaluation:
         opened, name, seed = self._opened, self._given.name, self._opened.source.seed
         fitting = "--test-branching" if self._study else "--test-sample"
         for flag, given in (("--test-branching", branching), ("--test-sample", sample)):
+            if given is not None and self._graph is not None:
+                raise InputError(
+                    f"{flag} is for trees, and {name} has a policy graph, whose fresh policies are "
+                    "compared on paths; leave it out"
+                )
             if given is not None and count is None:
                 raise InputError(f"{flag} is for the test of --replications N; add that")
             if given is not None and flag != fitting:
                 raise InputError(f"{flag} does not apply to {name}; use {fitting}")
         if count is None:
             return
-        if seed is None:
+        if not (self._graph or self._recipe or self._given.sample):
             cause = "a table; use a recipe" if self._study else "not drawn; add --sample N"
             raise InputError(f"--replications needs fresh trees, but that of {name} is {cause}")
         bias = _bias(self._recipe) if self._recipe else None
+        seed = seed or 0
         trial = Trial(seed=seed, replications=count, confidence=confidence, bias=bias)
         test = opened.program
+        if self._study and self._recipe and self._has_market_for_policy:
+            paths = self._recipe.simulate(_MARKET_PATHS, seed=seed + _TEST_SEEDS)
+            test = self._study.program(paths)
         if size := branching or sample:
             self._step("Building the test tree")
             test = self._drawn(seed + _TEST_SEEDS, size)
@@ -99,7 +132,8 @@ class Evaluation:
                 )
 
         def draw(seed: int) -> Program:
-            self._step(f"Solving fresh tree {seed - trial.seed} of {count}")
+            kind = "graph" if self._graph else "tree"
+            self._step(f"Solving fresh {kind} {seed - trial.seed} of {count}")
             with _without_warnings():
                 return self._drawn(seed)
 
@@ -112,7 +146,12 @@ class Evaluation:
         self, count: int | None, file: Path | None, branching: list[int] | None, confidence: float
     ) -> None:
         """``--rolling`` or ``--rolling-paths``, with the ``branching`` of the later trees."""
-        if count is None and file is None:
+        is_asked = count is not None or file is not None
+        if self._graph is not None and branching is not None:
+            raise InputError(
+                "--rolling-branching: a policy is followed without growing trees; leave it out"
+            )
+        if not is_asked and not self._has_market_for_policy:
             if branching is not None:
                 raise InputError("--rolling-branching is for the test of --rolling N; add that")
             return
@@ -121,15 +160,26 @@ class Evaluation:
                 "give either --rolling N, which simulates paths, or --rolling-paths FILE"
             )
         opened, study, recipe = self._opened, self._study, self._recipe
+        if self._graph is not None and not (self._has_market_for_policy or (file and self._trains)):
+            flag, market = ("--rolling-paths", "") if file else ("--rolling", " and its market")
+            raise InputError(
+                f"{flag} needs a study with the recipe of a policy graph{market}, and method "
+                '"sddp"; leave it out'
+            )
         if study is None or recipe is None:
             cause = "is a table; use a recipe" if study else "is SMPS; the test is for studies"
             raise InputError(
                 f"the rolling test needs a market to grow trees from, but the tree of "
                 f"{self._given.name} {cause}"
             )
-        from stochalm.analysis.rolling import Test
+        from stochalm.analysis.rolling import Contest, Test, holdings_of
 
-        contest = study.contest()
+        contest, count = study.contest(), count or _MARKET_PATHS
+        if not (is_asked or contest.model_fields_set):
+            try:
+                holdings_of(opened.program, contest)
+            except ParameterError:  # nobody asked for rivals
+                contest = Contest(holdings=False)
         with options_go(IN_STUDY):
             paths = with_lower_case_keys(read_paths(file, study.keys.table)) if file else count
         try:
@@ -138,7 +188,19 @@ class Evaluation:
             source = file if fault.key == ("paths",) else "--rolling-branching"
             raise InputError(f"{source}: {fault.cause}") from None
         with study.locating("rolling"):
-            test.holdings_of(opened.program)
+            holdings_of(opened.program, contest)
+
+        def follow(result: Result) -> Findings:
+            self._step("Following the market's paths", always=True)
+            solves, tell = Solves(opened.options, opened.world), opened.display.advance
+            try:
+                with _without_warnings(), study.locating("rolling"):
+                    return test.follow(study.program, opened.program, result, solves, tell)
+            except (NoSolutionError, InputError) as fault:
+                if is_asked and isinstance(fault, InputError):
+                    raise
+                note = f"The market's paths are left out, since {str(fault).rstrip('.')}."
+                return Findings(title="The policy on the market's paths", notes=(note,))
 
         def work(result: Result) -> Findings:
             if result.status != "optimal":
@@ -148,7 +210,40 @@ class Evaluation:
             with _without_warnings(), study.locating("rolling"):
                 return test.run(study.program, opened.options, opened.world, opened.display.advance)
 
-        self._tests.append(work)
+        self._tests.append(work if self._graph is None else follow)
+        self._unasked += not is_asked
+
+    @property
+    def _trains(self) -> bool:
+        """Whether a policy will be trained on the graph of a recipe."""
+        is_sddp = self._opened.options["method"] in ("auto", "sddp")
+        return bool(is_sddp and self._graph and self._recipe and self._recipe.is_graph)
+
+    @property
+    def _has_market_for_policy(self) -> bool:
+        return bool(self._trains and self._recipe and self._recipe.market)
+
+    def _validation(self, result: Result) -> Findings:
+        """A file's validation scenarios take the place of a market's paths."""
+        title = "The policy on the validation scenarios"
+        with (ranks := RankGroup(self._opened.world)).together():
+            found, notes = ranks.broadcast(lambda: self._opened.validated(result))
+        if found is None or found.mean is None:
+            notes += ["The file has no validation scenarios."] * bool(found)
+            return Findings(title=title, notes=tuple(notes))
+        count, mean, error = found.scenarios, found.mean, found.standard_error
+        program, promised = self._opened.program, result.objective
+        promised = None if program.risk else promised  # a measure is no promise of the mean
+        excess = None if promised is None else promised - mean
+        figures = {
+            "rolling_paths": count,
+            "promised_objective": promised,
+            "delivered_objective": mean,
+            "overpromised_objective": excess and (excess if program.sense == "max" else -excess),
+            "delivered_objective_error": error,
+        }
+        note = "delivered_objective is the policy's mean total on the file's validation scenarios."
+        return Findings(title=title, figures=figures, notes=(note,))
 
     def add_sweep(self, key: str, values: Sequence[Any], outcome: str | None) -> None:
         """``--sweep``, with the frontier of an ``outcome``."""
@@ -174,6 +269,8 @@ class Evaluation:
         if self._study and self._recipe:
             return self._study.program(self._recipe.replace(branching=size, seed=seed).generate())
         own = self._opened.program
+        if self._graph is not None:
+            return own  # only its training has a seed
         program = read_smps(*self._given.paths, sample=size or self._given.sample, seed=seed)
         return program.with_risk(own.risk, constraints=own.constraints)
 
@@ -184,16 +281,17 @@ class Evaluation:
             study = read_study(self._study.path, overrides=overrides)
             return lambda: study.program(opened.source.tree)
         if not key.startswith(("risk", "constraints")):
-            raise InputError(f"--sweep: SMPS files have no {key}; only risk.KEY can be swept")
+            kind = "SMPS" if is_smps(self._given.paths) else "StochOptFormat"
+            raise InputError(f"--sweep: {kind} files have no {key}; only risk.KEY can be swept")
         program = with_risk(lambda: opened.program.with_risk(None, constraints=[]), overrides)
         return lambda: program
 
 
 def is_optimal(findings: Findings) -> bool:
-    """Whether an evaluation's program was solved to optimality, and all of a sweep's too."""
+    """Whether an evaluation's program was solved, and all of a sweep's too."""
     figures = findings.figures
     is_swept = figures.get("sweep_optimal") == figures.get("sweep_values")
-    return figures["status"] == "optimal" and is_swept
+    return is_solved(figures["status"]) and is_swept
 
 
 def _bias(recipe: Recipe) -> str | None:

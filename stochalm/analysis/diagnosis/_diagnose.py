@@ -11,6 +11,7 @@ from stochalm.base import quoted
 from stochalm.errors import InputError
 from stochalm.findings import Findings
 from stochalm.methods import GAP, Run
+from stochalm.policy import PolicyResult
 from stochalm.result import Result, solution_of
 from stochalm.trees import Tree, is_number, require_whole
 
@@ -33,6 +34,12 @@ def diagnose(result: Result, *, time_limit: float = 60) -> Findings:
     if result.status not in ("infeasible", "unbounded"):
         raise InputError(
             f'the status is "{result.status}"; only "infeasible" and "unbounded" can be diagnosed'
+        )
+    if isinstance(result, PolicyResult):
+        stages = "stages=5" * result.graph.is_cyclic
+        raise InputError(
+            "the search for a cause needs a tree, and this result is of a policy graph; see its "
+            f"notes, or diagnose program.with_tree(program.graph.unroll({stages})).solve()"
         )
     if not (is_number(time_limit) and time_limit > 0):
         raise InputError(f"the time limit is {quoted(time_limit)}; give seconds above 0")

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from stochalm.base import ParameterError, Parameters
 from stochalm.policies import NamedPolicy, Policy
 
-ROLLING = "solving again"
+ROLLING, POLICY = "solving again", "the policy"
 MIX, HOLD, VARIANCE, RULE = "best fixed mix", "buy and hold", "mean-variance", "tree rule"
 
 

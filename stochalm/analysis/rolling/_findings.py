@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from stochalm.analysis.rolling._contest import ROLLING
 from stochalm.analysis.rolling._ledger import Ledger
 from stochalm.analysis.rolling._risk import SampledRisk
 from stochalm.findings import Chart, Findings
@@ -37,7 +36,7 @@ class RollingFindings(Findings):
 class Record:
     """All that the strategies did, and what the tree promised."""
 
-    ledgers: Mapping[str, Ledger]
+    ledgers: Mapping[str, Ledger]  # the strategy that is tested, and then its rivals
     probability: np.ndarray
     times: np.ndarray
     assets: Sequence[Hashable]
@@ -46,11 +45,15 @@ class Record:
     confidence: float
     risk: SampledRisk | None  # what scores the totals, unless their mean does
 
+    @property
+    def _tested(self) -> str:
+        return next(iter(self.ledgers))
+
     def findings(self, notes: Sequence[str]) -> RollingFindings:
         """The findings, with these notes after those of the failures."""
         by_path = pd.concat({name: self._by_path(own) for name, own in self.ledgers.items()})
         by_path = by_path.rename_axis(["strategy", "path"])
-        own, measures = by_path.loc[ROLLING], list(self.promised)
+        own, measures = by_path.loc[self._tested], list(self.promised)
         delivered = {"objective": self._objective(own), "wealth": self._estimate(own["wealth"])}
         promise = pd.DataFrame(
             [[self.promised[key], *delivered[key]] for key in measures],
@@ -62,7 +65,7 @@ class Record:
         promise["overpromised"] = sides * (promise["promised"] - promise["delivered"])
         tables = {"Promised and delivered": promise, "Strategies": self._strategies(by_path)}
         if len(self.ledgers) > 1:
-            tables["Advantage of solving again"] = self._advantages(by_path)
+            tables[f"Advantage of {self._tested}"] = self._advantages(by_path)
 
         figures: dict[str, float | int | None] = {
             "rolling_paths": len(own),
@@ -79,7 +82,7 @@ class Record:
             notes = [*self.risk.notes(totals), *notes]
         intervals = (
             f"The rolling test's intervals are at {self.confidence:.4g} confidence. Advantages are "
-            f"differences {paired}, and above 0 where solving again does better."
+            f"differences {paired}, and above 0 where {self._tested} does better."
         )
         return RollingFindings(
             title="The rolling-horizon test",
@@ -148,7 +151,7 @@ class Record:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
 
     def _advantages(self, by_path: pd.DataFrame) -> pd.DataFrame:
-        own, rows = by_path.loc[ROLLING], {}
+        own, rows = by_path.loc[self._tested], {}
         for name in list(self.ledgers)[1:]:
             rival = by_path.loc[name]
             finished = int((own["objective"] + rival["objective"]).count())
@@ -169,19 +172,20 @@ class Record:
             figures = "It has no figures."
             if len(failed) < len(self.probability):
                 figures = "Its figures are for the other paths, which may well flatter it."
+            first = failed["failed_at"].min()
+            when = "" if math.isnan(first) else f", first at time {first:g}"
             yield (
                 f'"{name}" could not go on along {len(failed):,} of {len(self.probability):,} '
-                f"paths ({', '.join(causes)}), first at time {failed['failed_at'].min():g}. "
-                f"{figures}"
+                f"paths ({', '.join(causes)}){when}. {figures}"
             )
 
     def _charts(self, tables: Mapping[str, pd.DataFrame]) -> Iterator[Chart]:
         promise = tables["Promised and delivered"][["promised", "delivered"]]
         yield Chart("Promised and delivered", "bars", promise)
-        if (title := "Advantage of solving again") in tables:
+        if (title := f"Advantage of {self._tested}") in tables:
             ends = tables[title][["from", "advantage", "to"]]
             yield Chart(title, "intervals", ends, "objective")
-        ledger = self.ledgers[ROLLING]
+        ledger = self.ledgers[self._tested]
         if "wealth" in self.promised and len(going := ledger.going):
             fan = np.quantile(
                 ledger.wealth[:, going], _QUANTILES, axis=1, weights=self.probability[going],

@@ -7,10 +7,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from stochalm.analysis import Solves, beyond_compiled, require_confidence, require_count
+from stochalm.analysis import (
+    Solves,
+    beyond_compiled,
+    checked_program,
+    require_confidence,
+    require_count,
+)
 from stochalm.analysis.rolling import _rivals as rules
 from stochalm.analysis.rolling._contest import HOLD, MIX, ROLLING, RULE, VARIANCE, Contest
 from stochalm.analysis.rolling._findings import Record, RollingFindings
+from stochalm.analysis.rolling._following import Follower
 from stochalm.analysis.rolling._ledger import Ledger
 from stochalm.analysis.rolling._risk import SampledRisk, untestable_risk
 from stochalm.analysis.rolling._trees import Futures
@@ -20,8 +27,9 @@ from stochalm.base import PATHS, ParameterError, quoted
 from stochalm.errors import InputError, NoSolutionError, StochalmError
 from stochalm.formats.trees import Recipe
 from stochalm.policies import Policy
+from stochalm.policy import PolicyResult
 from stochalm.program import Program, problem_of
-from stochalm.result import solution_of
+from stochalm.result import Result, solution_of
 from stochalm.trees import Tree, whole_tree
 
 if TYPE_CHECKING:
@@ -51,6 +59,9 @@ def rolling_horizon(
     paths: the best fixed mix, buy and hold, one-period mean-variance, and the rule of the tree.
     A risk measure of the total is optimised anew on each path, and reported over the paths.
 
+    With the recipe of a policy graph, the policy is trained once and then followed. Its rivals are
+    fixed mixes, and ``branching`` does not apply.
+
     Args:
         model: gives the program on a tree, as ``InnoALM(...).program`` and ``study.program`` do.
         recipe: a ``stochalm.formats.Recipe`` with a market. Its tree makes the promise.
@@ -71,6 +82,16 @@ def rolling_horizon(
     return test.run(model, options, comm)
 
 
+def holdings_of(program: Program, contest: Contest) -> Holdings | None:
+    """The holdings of a program that the test can follow along a path."""
+    if program.graph is not None:
+        program = program.with_tree(program.graph.sample(1))
+    elif reason := beyond_compiled(program) or untestable_risk(program):
+        raise InputError(f"the rolling test cannot follow this program, since {reason}")
+    name = contest.holdings
+    return None if name is False else Holdings.of(problem_of(program).compiled, name)
+
+
 class Test:
     """The checked arguments of ``rolling_horizon``, with the paths drawn."""
 
@@ -78,12 +99,16 @@ class Test:
         self, recipe: Any, contest: Contest, *, paths: Any, branching: Sequence[int] | None,
         confidence: float, seed: int | None = None,
     ) -> None:  # fmt: skip
-        if not isinstance(recipe, Recipe) or recipe.market is None:
+        is_given = isinstance(paths, Tree) or hasattr(paths, "edges")
+        if not isinstance(recipe, Recipe) or not (recipe.market or (recipe.is_graph and is_given)):
             raise InputError(
                 "the rolling test grows a new tree at every date, and so needs a recipe with a "
                 "market; a finished tree, or a recipe of given paths, has none"
             )
-        if isinstance(paths, Tree) or hasattr(paths, "edges"):
+        if recipe.is_graph and branching is not None:
+            cause = "a policy is followed without growing further trees; leave this out"
+            raise ParameterError(cause, ("branching",))
+        if is_given:
             paths = whole_tree(paths, "the rolling test")
         else:
             require_count("paths", paths, 1)
@@ -93,24 +118,23 @@ class Test:
         self._recipe, self._contest, self._confidence = recipe, contest, confidence
         self._futures, self._seed = Futures(recipe, paths, seed, branching), seed
 
-    def holdings_of(self, program: Program) -> Holdings | None:
-        """The holdings of a program that the test can follow along a path."""
-        if reason := beyond_compiled(program) or untestable_risk(program):
-            raise InputError(f"the rolling test cannot follow this program, since {reason}")
-        name = self._contest.holdings
-        return None if name is False else Holdings.of(problem_of(program).compiled, name)
-
     def run(
         self, model: Callable[[Tree], Program], options: Mapping[str, Any] | None, comm: Any,
         tell: Callable[[str], None] = lambda progress: None,
     ) -> RollingFindings:  # fmt: skip
         """Every rank solves the recipe's tree for itself, as one process would."""
         solves, futures = Solves(options, comm), self._futures
+        if self._recipe.is_graph:
+            with solves.ranks.together():
+                program = checked_program(model(self._recipe.generate()), "what the model gives")
+                holdings_of(program, self._contest)
+            result = program.solve(**(options or {}), comm=comm)
+            return self.follow(model, program, result, solves, tell)
         # The order of sums follows the threads, whose number would follow the ranks.
         solves.limits["threads"] = solves.limits["threads"] or 1
         with solves.ranks.together():
             program = program_on(model, self._recipe.generate())
-            holdings = self.holdings_of(program)
+            holdings = holdings_of(program, self._contest)
             result = solves.program(program, "the recipe's tree")
             if result.status != "optimal":
                 cause = f'there is no plan to test, since the status is "{result.status}".'
@@ -133,29 +157,33 @@ class Test:
         later = [f"In some later trees {note}." for note in grown]
         return record.findings([*notes, *more, *futures.caveats, *later, *solves.notes])
 
+    def follow(
+        self, model: Callable[[Tree], Program], program: Program, result: Result, solves: Solves,
+        tell: Callable[[str], None],
+    ) -> RollingFindings:  # fmt: skip
+        """The test of a program on a graph that has been solved."""
+        if not result.has_solution:
+            cause = f'there is no policy to test, since the status is "{result.status}".'
+            raise NoSolutionError(" ".join([cause, *result.notes]))
+        if not isinstance(result, PolicyResult):
+            raise InputError(f'method "{result.method}" gives no policy to follow; use "sddp"')
+        return Follower(
+            model=model, program=program, result=result, futures=self._futures,
+            contest=self._contest, holdings=holdings_of(program, self._contest), tell=tell,
+            seed=self._seed, confidence=self._confidence, solves=solves.beside_policy(),
+        ).findings()  # fmt: skip
+
 
 def _rivals(walker: Walker, contest: Contest) -> tuple[dict[str, rules.Rival], list[str]]:
     """The rivals that this model can have, and notes on them."""
     holdings, optimum, futures = walker.holdings, walker.optimum, walker.futures
     if holdings is None:
         return {}, []
-    held = walker.optimal_holdings[0]
-    if not held.sum() > 1e-6 * np.abs(held).sum():
-        raise ParameterError(
-            f"{quoted(holdings.name)} sums to {held.sum():.3g} at the root, so it has no weights; "
-            "name another variable, or give false for a test without rivals",
-            ("holdings",),
-        )
     walker.tell("Searching for the best fixed mix")
-    mix, value = holdings.best_mix(
-        optimum.compiled, optimum.x, lambda lp: walker.solves.related(lp, "for the best mix")
+    mix, note = rules.best_mix(
+        holdings, optimum.compiled, walker.optimal_holdings, walker.solves, "the recipe's tree"
     )
-    pairs = zip(holdings.assets, mix, strict=True)
-    shown = ", ".join(f"{asset} {weight:.1%}" for asset, weight in pairs if abs(weight) >= 5e-4)
-    verdict = "the search for it did not settle, so a better one is likely"
-    if value is not None:
-        verdict = f"it is a local optimum on the recipe's tree, where its objective is {value:.6g}"
-    notes = [f"The best fixed mix is {shown}; {verdict}."]
+    notes = [note]
     found = {MIX: rules.fixed_mix(mix)}
     if "wealth" not in _promised(walker):
         lack = f'the tree has no "return" for some entry of {quoted(holdings.name)}'

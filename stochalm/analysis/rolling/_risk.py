@@ -40,6 +40,7 @@ class SampledRisk:
     measure: Measure
     sign: float  # 1 if the objective is minimised
     seed: int
+    solves_again: bool = True  # or else one policy is followed throughout
 
     def estimate(
         self, totals: np.ndarray, rival: np.ndarray | None, chance: np.ndarray, confidence: float
@@ -70,12 +71,10 @@ class SampledRisk:
     def notes(self, totals: np.ndarray) -> Iterator[str]:
         """What to know of the estimates. The totals have a row for each strategy."""
         measure, finished = self.measure, np.sum(~np.isnan(totals), axis=1)
-        yield (
-            "The objective is the program's risk measure, taken over the paths' totals. At each "
-            "date a path optimises it anew, given its own past."
-        )
+        anew = " At each date a path optimises it anew, given its own past." * self.solves_again
+        yield f"The objective is the program's risk measure, taken over the paths' totals.{anew}"
         is_worst = isinstance(measure, WorstCase) and measure.weight == 1
-        if not (is_worst or isinstance(measure, Utility)):
+        if self.solves_again and not (is_worst or isinstance(measure, Utility)):
             yield (
                 "Solving again for this measure of the total is not time-consistent: each date "
                 "guards against the worst of what is still possible, not the root's worst. So even "

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from stochalm.algebra.form import Compiled
+from stochalm.analysis import Solves
 from stochalm.analysis.rolling._trees import Futures
 from stochalm.analysis.rolling._weights import Holdings, weights_of
 from stochalm.base import ParameterError, quoted
@@ -41,6 +43,27 @@ def failing(fault: Exception) -> Rival:
         raise fault
 
     return weights
+
+
+def best_mix(
+    holdings: Holdings, compiled: Compiled, held: np.ndarray, solves: Solves, where: str
+) -> tuple[np.ndarray, str]:
+    """The best fixed mix near the holdings of a plan, and a note. ``where`` names the tree."""
+    if not held[0].sum() > 1e-6 * np.abs(held[0]).sum():
+        raise ParameterError(
+            f"{quoted(holdings.name)} sums to {held[0].sum():.3g} at the root, so it has no "
+            "weights; name another variable, or give false for a test without rivals",
+            ("holdings",),
+        )
+    mix, value = holdings.best_mix(
+        compiled, held, lambda lp: solves.related(lp, "for the best mix")
+    )
+    pairs = zip(holdings.assets, mix, strict=True)
+    shown = ", ".join(f"{asset} {weight:.1%}" for asset, weight in pairs if abs(weight) >= 5e-4)
+    verdict = "the search for it did not settle, so a better one is likely"
+    if value is not None:
+        verdict = f"it is a local optimum on {where}, where its objective is {value:.6g}"
+    return mix, f"The best fixed mix is {shown}; {verdict}."
 
 
 def fixed_mix(mix: np.ndarray) -> Rival:

@@ -22,6 +22,7 @@ from stochalm.trees import (
     path_name,
     present,
     scenario_nodes,
+    stage_times,
     tree_of_columns,
     years_since_start,
 )
@@ -47,7 +48,7 @@ class Paths:
                 "they must part at the root and be equally long; give a fan", ("paths",)
             )
         nodes = scenario_nodes(fan, np.flatnonzero(fan.is_leaf & (fan.path_probability > 0)))
-        dates = like.time[[like.at_stage(stage).start for stage in range(like.stages)]]
+        dates = stage_times(like)
         years = years_since_start(fan.time)[nodes]
         if len(nodes) != len(dates) or not np.allclose(years.T, dates, atol=1e-4):
             raise ParameterError(
@@ -91,10 +92,16 @@ class Futures:
 
     def __init__(self, recipe: Any, paths: int | Tree, seed: int, branching: Sequence[int] | None):
         self._recipe, self._seed = recipe, seed
-        self.periods = checked_periods(recipe.branching or recipe.nodes or (), recipe.periods)
+        if recipe.is_graph:  # whose periods may be repeated, or be those of given paths
+            like = recipe.simulate(1) if recipe.market else recipe.paths
+            self.periods = np.diff(stage_times(like)).tolist()
+        else:
+            self.periods = checked_periods(recipe.branching or recipe.nodes or (), recipe.periods)
         self.times = np.cumsum([0.0, *self.periods])
         count = 1 if isinstance(paths, Tree) else paths
-        drawn = simulate(recipe.market, count, self.periods, seed=seed, max_nodes=recipe.max_nodes)
+        drawn = recipe.paths
+        if market := recipe.market:
+            drawn = simulate(market, count, self.periods, seed=seed, max_nodes=recipe.max_nodes)
         self.paths = Paths.of(paths if isinstance(paths, Tree) else drawn, drawn)
         self.caveats = _caveats(paths, drawn) if isinstance(paths, Tree) else []
         needed = len(self.periods) - 1

@@ -78,7 +78,7 @@ def _asked(rival: Rival, now: Standing) -> np.ndarray:
 def program_on(model: Callable[[Tree], Program], tree: Tree) -> Program:
     """The model on a tree, whose shape it must keep."""
     program = checked_program(model(tree), "what the model gives")
-    if not np.array_equal(program.tree.parent, tree.parent):
+    if program.graph is not None or not np.array_equal(program.tree.parent, tree.parent):
         raise InputError(
             "the model makes a tree of its own from the market's, so a market's path does not say "
             "what happens to it; the rolling test needs a model that keeps the tree's shape"

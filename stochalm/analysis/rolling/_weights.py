@@ -18,6 +18,7 @@ import numpy as np
 from stochalm.algebra.form import ALL, Coefficients, Compiled, Entries, Names, NodeClass
 from stochalm.base import ParameterError, quoted, suggestion
 from stochalm.methods import Checked
+from stochalm.result import Result
 from stochalm.trees import Tree, columns_of
 from stochalm.trees.check import returns_key, summed_keys
 
@@ -66,6 +67,11 @@ class Holdings:
         for index, group in _trading(compiled):
             held[group.nodes] = compiled.column_block(x, index)[self.columns(group)].T
         return held
+
+    def in_result(self, result: Result) -> np.ndarray:
+        """The same from any result."""
+        held = result.frame(self.name).iloc[:, 3:].reindex(index=list(result.tree.labels))
+        return held.to_numpy()[:, [list(held).index(asset) for asset in self.assets]]
 
     def returns(self, tree: Tree, nodes: slice) -> np.ndarray:
         """A row for each of the nodes and a column for each asset; NaN if the tree has none."""
@@ -156,13 +162,12 @@ class Holdings:
         return compiled.with_classes(classes)
 
     def best_mix(
-        self, compiled: Compiled, x: np.ndarray, solve: Callable[[Compiled], Checked]
+        self, compiled: Compiled, held: np.ndarray, solve: Callable[[Compiled], Checked]
     ) -> tuple[np.ndarray, float | None]:
-        """The weights that do best if every node keeps them, from the optimal plan's at the root.
+        """The weights that do best if every node keeps them, from a plan's holdings ``held``.
 
         The objective that comes with them is None if the search did not settle.
         """
-        held = self.values(compiled, x)
         mix, radius = held[0] / held[0].sum(), 1.0
         before = np.zeros(len(mix))
         for number in range(_MOST_STEPS):
