@@ -2,6 +2,7 @@ from ._atomic import MOVING as MOVING, atomic_writer as atomic_writer
 from ._atomic import move_together as move_together, write_together as write_together
 from ._compiling import Kernel as Kernel, announcing_compilation as announcing_compilation
 from ._compiling import inlined as inlined, kernel as kernel, part as part
+from ._compiling import expanded as expanded, subroutine as subroutine
 from ._display import Displayed as Displayed, View as View, as_text as as_text
 from ._display import dust_note as dust_note, listed as listed, printable as printable
 from ._launcher import INSTALL_MPI as INSTALL_MPI, launcher as launcher

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from stochalm.base._memory import blaming_ulimit
 
@@ -86,19 +86,36 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **wrappers, **_WITHOUT_ALLOCATION)(function)
 
 
-def announcing_compilation() -> AbstractContextManager[Any]:
-    """Within this, the wait for the tree method's kernels is logged."""
-    return event.install_listener("numba:compile", _Announcer())
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A part of such a kernel that is too large to be copied into each of its callers."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**wrappers, **_WITHOUT_ALLOCATION)(function)
+
+
+def expanded(function: Callable[..., Any]) -> Any:
+    """A part that is written into its caller before either is compiled.
+
+    Numba optimises each function anew with all that it calls, so every layer less saves time.
+    """
+    return numba.njit(inline="always", **_WITHOUT_ALLOCATION)(function)
+
+
+def announcing_compilation(what: str = "the tree method's kernels") -> AbstractContextManager[Any]:
+    """Within this, the wait for some kernels is logged."""
+    return event.install_listener("numba:compile", _Announcer(what))
 
 
 class _Announcer(event.Listener):
     afterwards = "later runs load them from a cache"
-    has_spoken = False
+    announced: ClassVar[set[str]] = set()
+
+    def __init__(self, what: str) -> None:
+        self._what = what
 
     def on_start(self, _: Any) -> None:
-        if not _Announcer.has_spoken:
-            _Announcer.has_spoken = True
-            _logger.warning("Compiling the tree method's kernels; %s.", self.afterwards)
+        if self._what not in self.announced:
+            self.announced.add(self._what)
+            _logger.warning("Compiling %s; %s.", self._what, self.afterwards)
 
     def on_end(self, _: Any) -> None:
         pass
@@ -117,4 +134,5 @@ def _warn_once(folder: Path | None, cause: str) -> None:
 @cache
 def _digest(folder: Path) -> str:
     sources = [Path(__file__), *sorted(folder.glob("[!.]*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    checks = b"bounds checks" * bool(numba.config.BOUNDSCHECK)  # which numba's cache overlooks
+    return hashlib.sha256(checks + b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

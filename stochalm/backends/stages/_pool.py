@@ -77,7 +77,7 @@ class CutPool:
 
     def make_room(self, pools: np.ndarray) -> None:
         """See that each of these pools can take another cut."""
-        if np.any(self.count[pools] == self.capacity[pools]):
+        if np.any(self.count[pools] >= self.capacity[pools]):
             self._grow(self.count + np.bincount(pools, minlength=len(self.count)))
 
     def _grow(self, needed: np.ndarray) -> None:

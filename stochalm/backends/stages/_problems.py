@@ -64,6 +64,9 @@ class StageLP:
         self.width, self.height = group.width + 1, len(self.rows)
         self.column_unit, self.row_factor = np.append(column, 1 / cost), row[self.rows]
         self.state_unit, self.cost_factor = state, cost
+        # The rows that the compiled simplex keeps for cuts and tangents, and the entries of each.
+        self.slots = len(self.state_columns) + 2 + 2 * len(group.convex_rows)
+        self.slot_entries = max(len(self.state_columns) + 1, 2)
 
         entries = group.matrix[np.isin(group.matrix.row, self.rows)]
         entries = entries[np.lexsort((entries.column, entries.row))]

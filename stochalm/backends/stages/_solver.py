@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochalm.backends.stages._answers import INFEASIBLE, UNSOLVED, Answers, Steps, Unsolvable
+from stochalm.backends import simplex
+from stochalm.backends.stages._answers import (
+    INFEASIBLE,
+    UNBOUNDED,
+    UNSOLVED,
+    Answers,
+    Steps,
+    Unsolvable,
+)
 from stochalm.backends.stages._pool import CutPool, Cuts
 from stochalm.backends.stages._problems import StageLPs
 from stochalm.errors import InputError
@@ -21,13 +29,29 @@ if TYPE_CHECKING:
 
 _MOST_BEFORE_COMPILING = 2_000  # HiGHS solves these in about the time that numba takes to load
 _FEWEST_ITERATIONS = 20
+_SECONDS_TO_COMPILE = 40
 _MOST_LOADED = 2_000  # blocks in HiGHS at once
 _FIRST_REACH = 10.0
 
 
 def objection_to_compiled(problems: StageLPs, seconds: float = math.inf) -> str | None:
     """Why the compiled simplex cannot take these problems within so much time, if it cannot."""
-    return "it is not ready"
+    for lp in problems.stages:
+        entries = max(len(lp.entry_row) + lp.slots * lp.slot_entries, len(lp.link_row))
+        sizes = (
+            lp.width,
+            lp.height + lp.slots,
+            entries,
+            problems.states,
+            len(lp.stage.group.curve_numbers),
+        )
+        for size, most, name in zip(sizes, simplex.MOST, simplex.MOST._fields, strict=True):
+            if size > most:
+                what = name.replace("_", " ")
+                return f"one has {size:,} {what}, and the compiled solver takes {most:,}"
+    if seconds < _SECONDS_TO_COMPILE and not (simplex.run.signatures or simplex.run.is_cached):
+        return "the compiled solver would not be compiled within the time limit"
+    return None
 
 
 def handed_over_notes(solved: int, handed_over: int) -> tuple[str, ...]:
@@ -105,6 +129,8 @@ class StageSolver:
     ) -> Answers:
         """Solve each outcome's problem at its incoming state. Those of a block should be adjacent.
 
+        After one that is unbounded, others may be left unsolved.
+
         Args:
             decides: whether ties are broken as the policy does. The levels are then no bounds.
             in_full: whether all values and duals are wanted.
@@ -134,6 +160,8 @@ class StageSolver:
                 raise InputError(f"at {self.name(outcome)}, {error}") from None
             if answers.status[at] == INFEASIBLE:
                 self.blames_future[outcome] = block.blames_future
+            elif answers.status[at] == UNBOUNDED:
+                break
         return answers
 
     def _block(self, outcome: int) -> HighsBlock:

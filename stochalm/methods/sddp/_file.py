@@ -52,8 +52,9 @@ def read_cuts(path: Path, form: GraphForm) -> tuple[Cuts, dict[str, Any]]:
     for row, (name, states) in zip(order, saved.items(), strict=True):
         if sorted(states) != sorted(wanted[name]):
             raise InputError(
-                f"{path}: at node {quoted(name)} the policy has the states {listed(states) or 'none'}, "
-                f"but the program has {listed(wanted[name]) or 'none'}; {remedy}"
+                f"{path}: at node {quoted(name)} the policy has the states "
+                f"{listed(states) or 'none'}, but the program has "
+                f"{listed(wanted[name]) or 'none'}; {remedy}"
             )
         if states != wanted[name]:
             row[: len(states)] = [states.index(state) for state in wanted[name]]

@@ -50,7 +50,7 @@ def follow(solver: StageSolver, parent: np.ndarray, outcome: np.ndarray) -> Foll
         incoming = incoming[chosen]
         answers = solver.solve(own[chosen], incoming, decides=True, in_full=True)
         levels.append(Level(nodes, own, row, incoming, answers))
-        for at in np.flatnonzero(answers.status != SOLVED)[:1]:
+        for at in np.flatnonzero(answers.status > SOLVED)[:1]:
             return Followed(levels, (int(own[chosen[at]]), incoming[at], int(answers.status[at])))
         below = slice(nodes.stop, int(np.searchsorted(parent, nodes.stop)))
         nodes, incoming = below, answers.state[row[parent[below] - nodes.start]]

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from stochalm.algebra.form import GraphForm, Scaling, stages_of_tree
-from stochalm.backends.stages import StageLPs, StageSolver, objection_to_compiled
+from stochalm.backends.stages import StageLPs, StageSolver, Unsolvable, objection_to_compiled
 from stochalm.base import Count, Number, ParameterError, Seed, quoted
 from stochalm.errors import InputError, StageError
 from stochalm.graphs import Edge, Outcomes, PolicyGraph
@@ -101,7 +101,10 @@ class SDDP(SolutionMethod):
         outcome = replace(trained.outcome, objective=None, gap=None)
         if outcome.status == "infeasible":
             return Outcome("infeasible", iterations=outcome.iterations, notes=outcome.notes)
-        followed = follow(passes.solver, tree.parent, np.arange(len(tree)))
+        try:
+            followed = follow(passes.solver, tree.parent, np.arange(len(tree)))
+        except Unsolvable as error:
+            return replace(outcome, status="failed", notes=(*outcome.notes, str(error)))
         if followed.failure or outcome.bound is None:
             return replace(outcome, status="limit" if outcome.status == "limit" else "failed")
         x, problems = np.zeros(compiled.columns), passes.solver.problems

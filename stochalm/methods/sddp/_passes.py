@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from stochalm.risk import NestedMeasure
 
 _MOST_REACH = 1e8  # in scaled units; a cost that still falls out there is taken to fall for ever
+_MOST_NESTED_REPAIRS, _MOST_REPAIR_STEPS, _MOST_IDLE_REPAIRS = 40, 500, 20
 _MOST_OUTCOMES_IN_TOUR = 2_000
 _MOST_FEASIBILITY_CUTS = 3  # from one step
 
@@ -54,7 +55,6 @@ class Visits(NamedTuple):
     nodes: np.ndarray
     states: np.ndarray
     total: float = np.nan
-    boxed: dict[int, StageError] = {}  # noqa: RUF012 (never changed) the unbounded steps
 
 
 def steps_of(problems: StageLPs, tails: Sequence[tuple[float, float] | None]) -> Steps:
@@ -108,7 +108,7 @@ class Passes:
         self._totals = np.append(0, np.cumsum(steps.chance)).tolist()
         self._start, self._outcome = steps.start.tolist(), steps.outcome.tolist()
         self._going_on, self._owners = self._graph.structure.survival.tolist(), self._owner.tolist()
-        self._pending: dict[int, tuple[int, np.ndarray, int]] = {}  # nodes that lack a bound
+        self._unbounded: list[int] = []  # the nodes that are being given a bound
         self.last_infeasible: StageError | None = None
         self.nothing = np.zeros(solver.problems.states)
 
@@ -125,31 +125,39 @@ class Passes:
 
     def forward(self, path: np.ndarray, incoming: np.ndarray) -> Visits:
         """Decide along a path, as far as its problems are feasible."""
-        solver, boxed = self.solver, {}
         states, terms = np.zeros((len(path) + 1, len(incoming))), np.zeros(len(path))
         states[0], at = incoming, 0
-        while (at := solver.forward(path, states, terms, at)) < len(path):
-            answer = solver.solve(path[at : at + 1], states[at : at + 1], decides=True)
+        while (at := self.solver.forward(path, states, terms, at)) < len(path):
+            answer = self._solve_one(path[at], states[at], decides=True)
             if answer.status[0] == INFEASIBLE:
-                self._note_infeasible(path[at], states[at], answer.slope[0])
-                return Visits(self._owner[path[:at]], states[1 : at + 1], np.inf, boxed)
-            if answer.status[0] == UNBOUNDED:
-                boxed[at] = self._unbounded(path[at], states[at])
-            states[at + 1], terms[at], at = answer.state[0], answer.term[0], at + 1
-        return Visits(self._owner[path], states[1:], float(terms.sum()), boxed)
+                return Visits(self._owner[path[:at]], states[1 : at + 1], np.inf)
+            terms[at] = answer.term[0] if answer.status[0] == SOLVED else np.inf
+            states[at + 1], at = answer.state[0], at + 1
+        return Visits(self._owner[path], states[1:], float(terms.sum()))
+
+    def _solve_one(self, outcome: int, state: np.ndarray, decides: bool) -> Answers:
+        answer = self.solver.solve(np.array([outcome]), state[None], decides)
+        if answer.status[0] == INFEASIBLE:
+            self._note_infeasible(outcome, state, answer.slope[0])
+        if answer.status[0] == UNBOUNDED and self._graph.is_leaf[self._owner[outcome]]:
+            raise stage_error(self.solver, outcome, state, UNBOUNDED_STAGE)
+        return answer
 
     def backward(self, visits: Visits, improves: bool = True, first: int = 0) -> np.ndarray:
         """The residual at each visit, which is infinite where it is not known."""
         nodes, states, solver = visits.nodes, visits.states, self.solver
         residuals, at = np.full(len(nodes), np.inf), len(nodes) - 1
-        while at >= first:
-            until = max([first, *(k + 1 for k in visits.boxed if k <= at)])
-            at = solver.backward(self.steps, nodes, states, improves, residuals, at, until)
-            if at < first or self._is_out_of_time():
+        while (
+            at := solver.backward(self.steps, nodes, states, improves, residuals, at, first)
+        ) >= first:
+            if self._is_out_of_time():
                 break
             outcomes = self.successors(nodes[at])
             answers = solver.solve(outcomes, np.tile(states[at], (len(outcomes), 1)), False)
-            residuals[at] = self.finish_step(visits, at, answers, improves)
+            if (outcome := self.without_bound(outcomes, answers)) is None:
+                residuals[at] = self.finish_step(nodes[at], states[at], answers, improves)
+            elif improves and self._give_bound(outcome, states[at]):
+                continue
             at -= 1
         return residuals
 
@@ -157,14 +165,55 @@ class Passes:
         """The outcomes that a node's step solves."""
         return self.steps.outcome[self._start[node] : self._start[node + 1]]
 
-    def finish_step(self, visits: Visits, at: int, answers: Answers, improves: bool) -> float:
-        """Make cuts of the answers for a visit's successors, and give its residual."""
-        node, state, steps = visits.nodes[at], visits.states[at], self.steps
+    def without_bound(self, outcomes: np.ndarray, answers: Answers) -> int | None:
+        """One that gives no cut, since it is unbounded or its own future has no cut yet."""
+        if np.any(answers.status == INFEASIBLE):
+            return None
+        owners = self._owner[outcomes]
+        lacks_cut = (self.solver.pool.count[2 * owners] == 0) & ~self._graph.is_leaf[owners]
+        return next(iter(outcomes[(answers.status == UNBOUNDED) | lacks_cut]), None)
+
+    def _give_bound(self, outcome: int, state: np.ndarray) -> bool:
+        """Make cuts far out, where such a problem wants to go, until they turn its cost upwards.
+
+        A step at its own node mostly does it. Otherwise the later nodes need cuts out there too,
+        and if those are right already, the box in which it decides must grow.
+        """
+        node, solver, idle = self._owner[outcome], self.solver, 0
+        if node in self._unbounded or len(self._unbounded) >= _MOST_NESTED_REPAIRS:
+            return False
+        self._unbounded.append(node)
+        try:
+            for step in range(_MOST_REPAIR_STEPS):
+                answer = self._solve_one(outcome, state, decides=False)
+                if self.without_bound(np.array([outcome]), answer) is None:
+                    return step > 0
+                if self._is_out_of_time():
+                    break
+                size = 1 + np.abs(solver.pool.heights(2 * node, answer.state[0])).max(initial=0)
+                visits, before = Visits(np.array([node]), answer.state), solver.pool.count.sum()
+                if idle:
+                    visits = (
+                        self.forward(self.path(outcome), state)
+                        if idle % 2
+                        else self.everywhere(outcome, state)
+                    )
+                has_gained = self.backward(visits).max(initial=0) > 1e-4 * size
+                idle = 0 if has_gained and solver.pool.count.sum() > before else idle + 1
+                if idle > 2 and solver.reach[node] < _MOST_REACH:
+                    solver.reach[node] *= 10
+                elif idle > _MOST_IDLE_REPAIRS and answer.status[0] == UNBOUNDED:
+                    raise stage_error(solver, outcome, state, UNBOUNDED_STAGE)
+        finally:
+            self._unbounded.pop()
+        return False
+
+    def finish_step(self, node: int, state: np.ndarray, answers: Answers, improves: bool) -> float:
+        """Make cuts of the answers for a node's successors, and give its residual."""
         if not len(outcomes := self.successors(node)):
             return 0.0
-        pool, owners = self.solver.pool, self._owner[outcomes]
+        steps, pool, values = self.steps, self.solver.pool, answers.level + answers.slope @ state
         sharing = steps.sharing[steps.sharing_start[node] : steps.sharing_start[node + 1]]
-        values = answers.level + answers.slope @ state
         if len(failed := np.flatnonzero(answers.status == INFEASIBLE)):
             failed = failed[np.argsort(-values[failed], kind="stable")]
             self._note_infeasible(outcomes[failed[0]], state, answers.slope[failed[0]])
@@ -173,39 +222,22 @@ class Passes:
                 for k in failed[distinct[:_MOST_FEASIBILITY_CUTS]]:
                     self._add(2 * one + 1, answers.level[k], answers.slope[k], state)
             return np.inf
-        lacks_bound = (pool.count[2 * owners] == 0) & ~self._graph.is_leaf[owners]
-        for k in np.flatnonzero((answers.status != SOLVED) | lacks_bound):
-            if answers.status[k] == UNBOUNDED:
-                self._unbounded(outcomes[k], state)
-            self._pending[owners[k]] = node, state.copy(), outcomes[k]
-            return np.inf
-
         residuals, factor = [], self.solver.problems.cost_factor
         for one in sharing if improves else sharing[:1]:
             chance = steps.chance[self._start[one] : self._start[one + 1]]
             value, weights = judged(self.measures[one], values, chance, factor)
-            level = weights @ answers.level + (value - weights @ values)
             residuals.append(value - pool.heights(2 * one, state).max(initial=-np.inf))
             if improves and residuals[-1] > IMPROVEMENT * (1 + abs(value)):
+                level = weights @ answers.level + (value - weights @ values)
                 self._add(2 * one, level, weights @ answers.slope, state)
-        if improves and at in visits.boxed and residuals[0] <= 1e-3 * (1 + np.abs(values).max()):
-            # The cuts are right at the edge of the box, and the cost still falls beyond it.
-            self.solver.reach[node] *= 10
-            if self.solver.reach[node] > _MOST_REACH:
-                raise visits.boxed[at]
-        return np.inf if at in visits.boxed else max(residuals[0], 0.0)
+        pool.make_room(2 * sharing)
+        return max(residuals[0], 0.0)
 
     def _add(self, pool: int, level: float, slope: np.ndarray, state: np.ndarray) -> None:
         self.solver.pool.add(Cuts(np.array([pool]), np.array([level]), slope[None], state[None]))
 
-    def _unbounded(self, outcome: int, state: np.ndarray) -> StageError:
-        error = stage_error(self.solver, outcome, state, UNBOUNDED_STAGE)
-        if self._graph.is_leaf[self._owner[outcome]]:
-            raise error
-        return error
-
     def _note_infeasible(self, outcome: int, state: np.ndarray, slope: np.ndarray) -> None:
-        is_own_fault = not self.solver.blames_future[outcome]
+        is_own_fault = not self.solver.blames_future.get(outcome, True)
         if is_own_fault and not slope.any():
             raise stage_error(self.solver, outcome, state, INFEASIBLE_ANYWHERE)
         if is_own_fault:
@@ -218,38 +250,29 @@ class Passes:
         chance = self._graph.structure.survival[nodes]
         return float(chance @ np.where(chance > 0, residuals, 0))
 
-    def revisit(self) -> None:
-        """Make a pass through a node whose problem was unbounded, or which has no cut yet."""
-        if self._pending:
-            node, state, outcome = self._pending.popitem()[1]
-            rest = self.forward(self.path(outcome), state)
-            boxed = {at + 1: error for at, error in rest.boxed.items()}
-            self.backward(
-                Visits(np.append(node, rest.nodes), np.vstack([state, rest.states]), boxed=boxed)
-            )
-
-    def sweep(self) -> None:
-        """Visit every node once, so that each has a cut."""
+    def everywhere(self, outcome: int, state: np.ndarray) -> Visits:
+        """One visit to each node that can follow this outcome, and to its own."""
         own, states = self._graph.structure, {}
-        arrivals = {0: (0, self.nothing)}
+        arrivals = {self._owner[outcome]: (outcome, state)}
         for node in self._graph.order:
             if node in arrivals and not self._graph.is_leaf[node]:
                 outcome, state = arrivals[node]
                 for states[node] in self.forward(np.array([outcome]), state).states:
                     for edge in self._graph.edges_from(node):
                         arrivals.setdefault(own.target[edge], (own.first[edge], states[node]))
-        if states:
-            self.backward(Visits(np.array(list(states)), np.array(list(states.values()))))
+        return Visits(
+            np.array(list(states), dtype=np.int64),
+            np.reshape(list(states.values()), (-1, len(state))),
+        )
 
     def bound(self) -> float:
         """The Lagrangian bound of the root's problem."""
-        answer = self.solver.solve(np.zeros(1, dtype=np.int64), self.nothing[None], decides=False)
-        if answer.status[0] == INFEASIBLE:
-            self._note_infeasible(0, self.nothing, answer.slope[0])
-        is_known = answer.status[0] == SOLVED and (
-            self.solver.pool.count[0] or self._graph.is_leaf[0]
-        )
-        return float(answer.level[0]) if is_known else -np.inf
+        while True:
+            answer = self._solve_one(0, self.nothing, decides=False)
+            if self.without_bound(np.zeros(1, dtype=np.int64), answer) is None:
+                return float(answer.level[0]) if answer.status[0] == SOLVED else -np.inf
+            if not self._give_bound(0, self.nothing):
+                return -np.inf
 
 
 def judged(

@@ -86,10 +86,9 @@ class Team:
         """A forward and a backward pass by each. They give their total and their residuals' sum."""
 
         def passes(member: Passes, _: int) -> tuple[Visits, float]:
-            member.revisit()
             visits = member.forward(member.path(), member.nothing)
             residuals = member.backward(visits, first=self._trunk)
-            head = Visits(visits.nodes[: self._trunk], visits.states[: self._trunk], *visits[2:])
+            head = Visits(visits.nodes[: self._trunk], visits.states[: self._trunk], visits.total)
             return head, member.shortfall(visits.nodes[self._trunk :], residuals[self._trunk :])
 
         heads, sums = zip(*self.improve(passes), strict=True)
@@ -104,7 +103,13 @@ class Team:
             return member.solver.solve(parts[number], states, decides=False)
 
         answers = Answers(*map(np.concatenate, zip(*self.each(solved), strict=True)))
-        residual = self.each(lambda member, _: member.finish_step(visits, at, answers, True))[0]
+        node, state = visits.nodes[at], visits.states[at]
+        if self.first.without_bound(np.concatenate(parts), answers) is not None:
+            alone = Visits(node[None], state[None])
+            return self.improve(lambda member, number: 0 if number else member.backward(alone)[0])[
+                0
+            ]
+        residual = self.each(lambda member, _: member.finish_step(node, state, answers, True))[0]
         self.take_as_shared()
         return residual
 

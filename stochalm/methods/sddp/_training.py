@@ -102,14 +102,18 @@ class Training:
     def _train(self, checkpoint: CutCheckpoint | None) -> tuple[Status, str]:
         run, team, selection = self._run, self._team, _FIRST_SELECTION
         if not np.all(self._solver.pool.count[::2][~self._graph.is_leaf]):
-            team.improve(lambda member, number: None if number else member.sweep())
+            team.improve(
+                lambda member, number: (
+                    None if number else member.backward(member.everywhere(0, member.nothing))
+                )
+            )
         if run.max_iterations is None and run.time_limit == math.inf:
             run = replace(run, max_iterations=MOST_ITERATIONS)
         while True:
             self._exact = self._shortfall = None
             self._recent += team.iterate()
             self._iterations += 1
-            bounds = team.each(lambda member, number: -math.inf if number else member.bound())
+            bounds = team.improve(lambda member, number: -math.inf if number else member.bound())
             self._bound = max(self._bound, *bounds)
             self._report()
             if checkpoint and checkpoint.is_due():
@@ -143,7 +147,8 @@ class Training:
         return np.array(list(self._recent)[-count:])
 
     def _report(self) -> None:
-        estimate = self._bound + self._latest()[:, 1].mean() if self._is_neutral else math.inf
+        is_known = self._is_neutral and math.isfinite(self._bound)
+        estimate = self._bound + self._latest()[:, 1].mean() if is_known else math.inf
         figures = self._bound / self._factor, estimate / self._factor
         seconds, number = time.perf_counter() - self._run.started, self._earlier + self._iterations
         self._trained.history.append((number, seconds, *figures))
@@ -169,7 +174,7 @@ class Training:
         before = self._solver.pool.count.sum()
         self._team.improve(lambda member, number: None if number else member.backward(visits).size)
         added = self._run.ranks.broadcast(lambda: self._solver.pool.count.sum() - before)
-        self._bound = max(self._bound, self._team.each(lambda member, _: member.bound())[0])
+        self._bound = max(self._bound, self._team.improve(lambda member, _: member.bound())[0])
         if self._is_closed() and not added:
             return "optimal", ""
         if not added and math.isfinite(self._exact or 0) and self._run.allreduce_stop(0) is None:
@@ -279,6 +284,8 @@ class Training:
                 notes.append("The policy still meets a stage with no solution on some paths.")
             elif count < self._paths:
                 notes.append(f"There was time to judge the policy on only {count:,} fresh paths.")
+        elif not self._must_walk:
+            notes.append("There is no bound and no policy yet, since some node still has no cut.")
         gap = self._shortfall
         if is_exact := self._exact is not None and math.isfinite(self._exact):
             figures = self._exact or 0.0, 0.0

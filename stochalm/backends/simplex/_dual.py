@@ -1,0 +1,175 @@
+"""The dual simplex with bounds.
+
+The basic variable that is furthest out of its bounds, by the steepest edge, leaves. The ratio test
+passes over variables that it can flip to their other bound (Maros 2003), and takes the largest
+pivot among near ties (Harris 1973). Once all is within bounds, a violated cut enters as a row.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from stochalm.backends.simplex._basis import (
+    DUAL_TOLERANCE,
+    exchange,
+    place_all,
+    refresh,
+    solve_column,
+)
+from stochalm.backends.simplex._slots import NONE_VIOLATED, separate
+from stochalm.backends.simplex._vectors import add_multiple, keep_small
+from stochalm.base import expanded, subroutine
+
+_FEASIBILITY = 2e-10
+_LEAST_PIVOT = 1e-9
+_MOST_DRIFT = 1e-7  # between the pivot as its row gives it, and as its column does
+MOST_PIVOTS_UNREFRESHED = 300
+
+
+@expanded
+def _leaving(w: Any) -> int:
+    best, most, count = -1, 0.0, 0
+    for p in range(w.rows):
+        j, x = w.basic[p], w.basic_x[p]
+        w.scratch[count], w.used_rows[count] = max(w.lower[j] - x, x - w.upper[j]), p
+        count += w.scratch[count] > _FEASIBILITY * (w.noise + abs(x))
+    if count == 1:
+        return w.used_rows[0]
+    for k in range(count):
+        p, weight = w.used_rows[k], 0.0
+        for i in range(w.rows):
+            weight += w.inverse[i * w.stride + p] ** 2
+        score = w.scratch[k] ** 2 / weight
+        if score > most:
+            best, most = p, score
+    return best
+
+
+@expanded
+def _candidates(w: Any, p: int, direction: float) -> int:
+    """Work out the pivot row, and list the variables that can move the leaving one its way."""
+    n, count = w.columns, 0
+    for j in range(n):
+        w.pivot_row[j] = 0.0
+    for i in range(w.rows):
+        w.pivot_row[n + i] = -direction * w.inverse[i * w.stride + p]
+        w.used_rows[count] = i
+        count += w.pivot_row[n + i] != 0
+    for used in range(count):
+        i = w.used_rows[used]
+        rho = w.pivot_row[n + i]
+        for k in range(w.row_start[i], w.row_stop[i]):
+            w.pivot_row[w.entry_column[k]] -= rho * w.matrix[k]
+    if w.has_free:
+        for j in range(n + w.rows):
+            if w.position[j] < 0 and w.x[j] == 0 and w.upper[j] == -w.lower[j] == np.inf:
+                w.side[j] = -np.sign(w.pivot_row[j])
+    count = 0
+    for j in range(n + w.rows):
+        w.candidate[count] = j
+        count += w.pivot_row[j] * w.side[j] < -_LEAST_PIVOT
+    return count
+
+
+@expanded
+def _entering(w: Any, count: int, shortfall: float) -> tuple[int, int]:
+    """The variable that enters, or -1, and how many are listed in ``flipped``."""
+    flips = 0
+    for k in range(count):
+        j = w.candidate[k]
+        w.size[k] = abs(w.pivot_row[j])
+        w.ratio[k] = w.reduced[j] * w.side[j]
+    while count:
+        reach = np.inf
+        for k in range(count):
+            reach = min(reach, (max(w.ratio[k], 0.0) + DUAL_TOLERANCE) / w.size[k])
+        best, largest, passed, k = -1, 0.0, flips, 0
+        while k < count:
+            if w.ratio[k] > reach * w.size[k]:
+                k += 1
+                continue
+            j = w.candidate[k]
+            if w.size[k] > largest:
+                best, largest = j, w.size[k]
+            shortfall -= w.size[k] * (w.upper[j] - w.lower[j])
+            w.flipped[passed] = j
+            passed, count = passed + 1, count - 1
+            w.candidate[k], w.size[k], w.ratio[k] = (
+                w.candidate[count],
+                w.size[count],
+                w.ratio[count],
+            )
+        if not (shortfall > 0 and count and passed > flips):
+            return best, flips
+        flips = passed
+    return -1, 0
+
+
+@expanded
+def _flip(w: Any, flips: int) -> None:
+    stride = w.stride
+    for i in range(stride):
+        w.scratch[i] = 0.0
+    for k in range(flips):
+        j = w.flipped[k]
+        other = w.upper[j] if w.side[j] > 0 else w.lower[j]
+        if j < w.columns:
+            add_multiple(w.scratch, 0, w.dense, j * stride, w.x[j] - other, stride)
+        else:
+            w.scratch[j - w.columns] += other - w.x[j]
+        w.x[j], w.side[j] = other, -w.side[j]
+    for i in range(w.rows):
+        if w.scratch[i] != 0:
+            add_multiple(w.basic_x, 0, w.inverse, i * stride, w.scratch[i], stride)
+
+
+@subroutine
+def _pivot(w: Any, p: int) -> bool:
+    """Let the variable at position p leave, unless no other can enter safely."""
+    keep_small()
+    leaving = w.basic[p]
+    direction = 1.0 if w.basic_x[p] < w.lower[leaving] else -1.0
+    bound = w.lower[leaving] if direction > 0 else w.upper[leaving]
+    entering, flips = _entering(w, _candidates(w, p, direction), abs(bound - w.basic_x[p]))
+    if entering < 0:
+        return False
+    solve_column(w, entering)
+    pivot = w.pivot_column[p]
+    if not abs(pivot - direction * w.pivot_row[entering]) <= _MOST_DRIFT * abs(pivot):
+        return False
+    step = max(w.reduced[entering] * w.side[entering], 0.0) / abs(pivot)
+    add_multiple(w.reduced, 0, w.pivot_row, 0, step, (w.columns + w.rows + 3) // 4 * 4)
+    w.reduced[entering], w.reduced[leaving] = 0.0, step * direction
+    if flips:
+        _flip(w, flips)
+    move = (w.basic_x[p] - bound) / pivot
+    add_multiple(w.basic_x, 0, w.pivot_column, 0, -move, w.stride)
+    w.basic_x[p] = w.x[entering] + move
+    exchange(w, p, entering)
+    w.x[leaving], w.side[leaving] = bound, direction * (w.lower[leaving] != w.upper[leaving])
+    w.pivots += 1
+    w.all_pivots += 1
+    return True
+
+
+@expanded
+def iterate(w: Any, cuts: Any) -> bool:
+    """Pivot until no bound, cut or curve is violated. False if it cannot get there."""
+    releases = 3
+    for _ in range(100 + 10 * w.rows + 100 * w.curve_count):
+        p = _leaving(w)
+        if p < 0:
+            p = separate(w, cuts)
+        if p >= 0:
+            if not _pivot(w, p):
+                if not w.pivots:
+                    return False
+                refresh(w)
+            elif w.pivots > 2 * MOST_PIVOTS_UNREFRESHED:
+                refresh(w)
+        elif p == NONE_VIOLATED and w.is_boxed and releases:
+            place_all(w)  # without the distant bounds, and the rounding that they brought
+            releases -= 1
+        else:
+            return p == NONE_VIOLATED and not w.is_boxed
+    return False

@@ -1,0 +1,166 @@
+"""The one entry to the compiled code: many problems, a forward pass, or a backward pass.
+
+A pass returns at the first step that it cannot certify, or that needs more than it has, such as a
+user's risk measure or room for a cut. The caller makes that step and calls again.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from stochalm.backends.simplex._problem import load, save, solve
+from stochalm.backends.simplex._vectors import highest, keep_small
+from stochalm.backends.simplex._workspace import FIRST_CURVE
+from stochalm.base import expanded, kernel, subroutine
+
+SOLVE, FORWARD, BACKWARD = range(3)
+_SOLVED = 1
+
+
+@expanded
+def _solved(w: Any, t: Any, outcome: int, states: Any, row: int) -> bool:
+    if t.block_of[outcome] != w.block:
+        load(w, t, t.block_of[outcome])
+    for state in range(w.incoming):
+        w.state[state] = states[row, state]
+    return solve(w, t.stages[w.stage], t.indices, t.random, t.cut_numbers, t.slot_of[outcome])
+
+
+@expanded
+def _record_cut(w: Any, answers: Any, at: int) -> None:
+    answers.level[at] = w.level
+    for state in range(answers.slope.shape[1]):
+        answers.slope[at, state] = w.slope[state] if state < w.incoming else 0.0
+
+
+@expanded
+def _solve_all(w: Any, t: Any, job: Any, answers: Any) -> None:
+    for at in range(len(job.items)):
+        if not _solved(w, t, job.items[at], job.states, at):
+            continue
+        _record_cut(w, answers, at)
+        answers.status[at], answers.term[at] = _SOLVED, w.term
+        for state in range(w.outgoing):
+            answers.state[at, state] = w.x[w.state_column[state]]
+        if answers.x.shape[1]:
+            for j in range(w.columns):
+                answers.x[at, j] = w.x[j]
+            for i in range(w.rows):
+                if i < w.own_rows:
+                    answers.y[at, i] = w.y[i]
+                elif w.slot_kind[i] >= FIRST_CURVE:
+                    place = w.own_rows + w.slot_kind[i] - FIRST_CURVE
+                    answers.y[at, place] += w.y[i] * abs(w.matrix[w.row_start[i]])
+
+
+@expanded
+def _forward(w: Any, t: Any, job: Any) -> int:
+    for at in range(job.at, len(job.items)):
+        if not _solved(w, t, job.items[at], job.states, at):
+            return at
+        job.figures[at] = w.term
+        for state in range(w.outgoing):
+            job.states[at + 1, state] = w.x[w.state_column[state]]
+    return len(job.items)
+
+
+@subroutine
+def _sort_worst_first(order: Any, values: Any, count: int) -> None:
+    keep_small()
+    for k in range(count):
+        order[k] = k
+    step = count
+    while step > 1:  # Shell's sort
+        step = max(step * 5 // 11, 1)
+        for k in range(step, count):
+            item, place = order[k], k
+            while place >= step and values[order[place - step]] < values[item]:
+                order[place] = order[place - step]
+                place -= step
+            order[place] = item
+
+
+@expanded
+def _make_cut(w: Any, steps: Any, node: int, answers: Any) -> float:
+    """Weigh the answers by the node's measure into ``level`` and ``slope``. Give its value."""
+    first, values, order = steps.start[node], answers.term, answers.status
+    count, tail, weight = steps.start[node + 1] - first, steps.tail[node], steps.weight[node]
+    if weight:
+        _sort_worst_first(order, values, count)
+    value, left, w.level = 0.0, 1.0, 0.0
+    for state in range(answers.slope.shape[1]):
+        w.slope[state] = 0.0
+    for rank in range(count):
+        k = order[rank] if weight else rank
+        chance = steps.chance[first + k]
+        inside = min(left, chance / tail) if tail else left
+        left -= inside
+        chance = (1 - weight) * chance + weight * inside
+        value += chance * values[k]
+        w.level += chance * answers.level[k]
+        for state in range(answers.slope.shape[1]):
+            w.slope[state] += chance * answers.slope[k, state]
+    return value
+
+
+@expanded
+def _backward(w: Any, t: Any, job: Any, steps: Any, answers: Any) -> int:
+    """``answers`` has room for one step. Its terms hold the values, and its statuses an order."""
+    size, cuts = job.states.shape[1], t.cut_numbers
+    for at in range(job.at, job.until - 1, -1):
+        node = job.items[at]
+        sharing = range(steps.sharing_start[node], steps.sharing_start[node + 1])
+        for k in sharing:
+            one = steps.sharing[k]
+            if steps.tail[one] < 0 or t.cut_count[2 * one] == t.cut_capacity[2 * one]:
+                return at
+        for k in range(steps.start[node + 1] - steps.start[node]):
+            if not _solved(w, t, steps.outcome[steps.start[node] + k], job.states, at):
+                return at
+            if w.discount and not w.cut_count:
+                return at
+            _record_cut(w, answers, k)
+            answers.term[k] = w.level
+            for state in range(w.incoming):
+                answers.term[k] += w.slope[state] * w.state[state]
+        save(w, t.basis, t.basis_start, t.has_basis)  # on a cycle, its cuts may change now
+
+        job.figures[at] = 0.0
+        for state in range(size):
+            w.point[state] = job.states[at, state]
+        for k in sharing:
+            one = steps.sharing[k]
+            value = _make_cut(w, steps, one, answers)
+            start, capacity, count = (
+                t.cut_start[2 * one],
+                t.cut_capacity[2 * one],
+                t.cut_count[2 * one],
+            )
+            residual = value - highest(cuts, start, capacity, count, w.point, size)[0]
+            if one == node:
+                job.figures[at] = max(residual, 0.0)
+            if not job.flag:
+                break
+            if residual > job.improvement * (1 + abs(value)):
+                cuts[start + count] = w.level
+                for state in range(size):
+                    cuts[start + (1 + state) * capacity + count] = w.slope[state]
+                    cuts[start + (1 + size + state) * capacity + count] = w.point[state]
+                t.cut_count[2 * one] += 1
+    return job.until - 1
+
+
+@kernel
+def run(workspace: np.ndarray, t: Any, job: Any, steps: Any, answers: Any) -> int:
+    """Do a job, and give the place at which a pass stopped."""
+    keep_small()
+    w, stop = workspace[0], 0
+    w.block, w.decides = -1, job.task == FORWARD or (job.task == SOLVE and job.flag)
+    if job.task == SOLVE:
+        _solve_all(w, t, job, answers)
+    elif job.task == FORWARD:
+        stop = _forward(w, t, job)
+    else:
+        stop = _backward(w, t, job, steps, answers)
+    save(w, t.basis, t.basis_start, t.has_basis)
+    return stop

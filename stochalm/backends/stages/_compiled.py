@@ -1,0 +1,149 @@
+"""Pack stage problems into the tables of the compiled simplex, and call it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stochalm.algebra.form import Shape
+from stochalm.backends import simplex
+from stochalm.backends.simplex import (
+    BACKWARD,
+    FORWARD,
+    OPERATIONS,
+    SOLVE,
+    STAGE,
+    WORKSPACE,
+    Job,
+    Tables,
+    place_of,
+)
+from stochalm.backends.stages._answers import IMPROVEMENT, Answers, Steps
+from stochalm.backends.stages._pool import CutPool
+from stochalm.backends.stages._problems import Numbers, StageLP, StageLPs
+from stochalm.base import announcing_compilation
+
+_NO_BOUND = 1e15  # in scaled units
+_WHOLE, _FLOATS = np.zeros(0, dtype=np.int64), np.zeros(0)
+_NO_STEPS = Steps(_WHOLE, _WHOLE, _FLOATS, _WHOLE, _WHOLE, _FLOATS, _FLOATS)
+
+
+class CompiledStages:
+    """A workspace and the bases of one thread."""
+
+    def __init__(self, problems: StageLPs, pool: CutPool) -> None:
+        self._pool, self._problems = pool, problems
+        self.workspace = np.zeros(1, WORKSPACE)
+        stages = np.zeros(len(problems.stages), STAGE)
+        indices, values, random = zip(*map(_packed, problems.stages, stages), strict=True)
+        for name, parts in (
+            ("first_index", indices),
+            ("first_value", values),
+            ("first_random", random),
+        ):
+            stages[name] = np.cumsum([0, *map(len, parts[:-1])])
+        sizes = (stages["columns"] + stages["rows"] + 3 * stages["slots"])[problems.block_stage]
+        self._tables = Tables(
+            stages, np.concatenate(indices).astype(np.uint32), np.concatenate(values),
+            np.concatenate(random), problems.slot_of, problems.block_of, problems.block_stage,
+            problems.block_node, problems.graph.structure.survival, np.cumsum(sizes) - sizes,
+            np.zeros(len(sizes), dtype=bool), np.zeros(sizes.sum()), pool.numbers, pool.start,
+            pool.capacity, pool.count,
+        )  # fmt: skip
+        widest = np.diff(problems.graph.successors.start).max()
+        self._scratch = Answers.blank(widest, problems.states)
+        with announcing_compilation("the solver of stage problems"):
+            self.solve(_WHOLE, np.zeros((0, problems.states)), False, self._scratch)
+
+    def forget_bases(self) -> None:
+        """They refer to cuts by their places."""
+        self._tables.has_basis[:] = False
+
+    def _run(self, job: Job, steps: Steps, answers: Answers) -> int:
+        if self._tables.cut_numbers is not self._pool.numbers:
+            self._tables = self._tables._replace(cut_numbers=self._pool.numbers)
+        return int(simplex.run(self.workspace, self._tables, job, steps, answers))
+
+    def solve(self, outcomes: np.ndarray, states: np.ndarray, decides: bool, into: Answers) -> None:
+        """Answer those problems that can be certified."""
+        self._run(_job(SOLVE, 0, 0, decides, outcomes, states, _FLOATS), _NO_STEPS, into)
+
+    def forward(self, path: np.ndarray, states: np.ndarray, terms: np.ndarray, at: int) -> int:
+        """As ``StageSolver.forward``."""
+        return self._run(_job(FORWARD, at, 0, True, path, states, terms), _NO_STEPS, self._scratch)
+
+    def backward(
+        self, steps: Steps, nodes: np.ndarray, states: np.ndarray, improves: bool,
+        residuals: np.ndarray, at: int, until: int,
+    ) -> int:  # fmt: skip
+        """As ``StageSolver.backward``."""
+        job = _job(BACKWARD, at, until, improves, nodes, states, residuals)
+        return self._run(job, steps, self._scratch)
+
+
+def _job(
+    task: int, at: int, until: int, flag: bool, items: np.ndarray, states: np.ndarray,
+    figures: np.ndarray,
+) -> Job:  # fmt: skip
+    """With the same types every time, so that one compilation serves."""
+    items, states = np.require(items, np.int64, "CW"), np.require(states, float, "CW")
+    return Job(task, int(at), int(until), bool(flag), IMPROVEMENT, items, states, figures)
+
+
+def _program(shape: Shape) -> Iterator[tuple[int, int]]:
+    start, terms = shape
+    yield 0, start
+    for place, operation, operands in terms:
+        for operand in operands:
+            yield from _program(operand)
+        yield OPERATIONS.index(operation), place
+
+
+def _packed(lp: StageLP, record: np.void) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fill in a stage's record, and give its indices, values and random values."""
+    curves, program, units, first = [], list[tuple[int, int]](), [], 0
+    for curve in lp.stage.group.convex_rows:
+        start, form = len(program), curve.form
+        program += _program(form.shape)
+        curves += [
+            curve.value,
+            curve.argument,
+            form.sign < 0,
+            first,
+            form.points,
+            start,
+            len(program),
+            0,
+        ]
+        units += [lp.column_unit[curve.argument], form.sign / lp.column_unit[curve.value]]
+        first += form.numbers
+    entries, outgoing = len(lp.entry_row), len(lp.state_columns)
+    ends = np.searchsorted(lp.entry_row, np.arange(lp.height + 1))
+    slots = entries + lp.slot_entries * np.arange(lp.slots)
+    sizes = {
+        name: span.stop - span.start for name, span in zip(Numbers._fields, lp.spans, strict=True)
+    }
+    sizes |= {"tie_break": lp.width, "curve_units": len(units)}
+    places = np.concatenate([place_of(name) + np.arange(size) for name, size in sizes.items()])
+    values, random = np.concatenate([lp.values, lp.tie_break, units]), lp.random.copy()
+    is_bound = np.repeat(
+        [name.endswith(("lower", "upper")) for name in sizes], list(sizes.values())
+    )
+    is_upper = np.repeat([name.endswith("upper") for name in sizes], list(sizes.values()))
+    for own, at in ((values, slice(None)), (random, lp.places)):
+        own[is_bound[at] & (np.where(is_upper[at], own, -own) > _NO_BOUND)] *= np.inf
+
+    varies = lp.is_random
+    facts = {
+        "columns": lp.width, "rows": lp.height, "slots": lp.slots, "entries": entries,
+        "links": len(lp.link_row), "incoming": len(lp.state_unit), "outgoing": outgoing,
+        "curves": len(units) // 2, "program_size": 2 * len(program), "value_count": len(values),
+        "random_count": len(lp.places), "random_bounds": varies.lower or varies.upper,
+        "random_cost": varies.cost, "random_matrix": varies.matrix or varies.curves,
+    }  # fmt: skip
+    for name, value in facts.items():
+        record[name] = value
+    indices = [places[lp.places], places, ends[:-1], slots, ends[1:], slots, lp.entry_column]
+    indices += [lp.link_row, lp.link_state, lp.state_columns, np.array(curves), np.ravel(program)]
+    return np.concatenate(indices), values, random.ravel()
