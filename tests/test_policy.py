@@ -68,7 +68,7 @@ def test_the_prices_of_a_simulation_are_the_costs_of_one_more_unit(policy):
 
 
 def test_a_simulation_of_a_cycle_has_the_discounted_mean():
-    result = warehouse.endless_warehouse(0.8).solve(max_iterations=60, paths=20)
+    result = warehouse.endless_warehouse(0.8).solve(paths=20, solver="compiled")
     low, high = result.policy.simulate(2000, seed=3).interval
     assert low < warehouse.endless_optimum(0.8) < high < 1.1 * low
 
@@ -117,7 +117,7 @@ def test_decisions_one_by_one_are_feasible_and_repeat_a_simulation(seed):
     case = random_graph(seed, ["lags", "compounding", "costs", "state coefficients", "edge data"])
     result = case.program().solve()
     path = result.policy.simulate(1, seed=seed)
-    tree, decision = path.tree, result.root
+    tree, decision = path.tree, result.policy.decide("root")
     for at in range(1, len(tree)):
         data = {key: tree[key][at] for key in set(tree.keys()) - {"policy_graph"}}
         decision = result.policy.decide(tree["policy_graph"]["node"][at], decision, data)
@@ -174,7 +174,7 @@ def test_the_roots_marginal_values_are_the_slopes_of_the_optimum(sense, sign):
 
 
 def test_on_a_cycle_the_future_value_is_discounted():
-    result = endless_hydro().program().solve(gap=1e-9, max_iterations=200, paths=20)
+    result = endless_hydro().program().solve(gap=1e-9, max_iterations=200, paths=20, solver="compiled")
     for node, factor in ((0, 1), (1, 0.9)):
         value = result.policy.future_value(node, {"volume": 10})
         assert value == pytest.approx(factor * ENDLESS_HYDRO[10], rel=1e-5)
@@ -211,7 +211,7 @@ def test_a_bad_question_is_refused(policy, call, message):
 @pytest.mark.parametrize("seed", [1, 2, 11, 13, 17])
 def test_a_policy_that_is_read_again_decides_alike(tmp_path, seed):
     """These have feasibility cuts, risk, squares and convex functions between them."""
-    policy = random_graph(seed).program().solve().policy
+    policy = random_graph(seed).program().solve(solver="compiled").policy
     policy.write(tmp_path / "policy.npz")
     again = stochalm.read_policy(tmp_path, random_graph(seed).program())
     ours, theirs = (own.simulate(20, seed=5).totals()["total"] for own in (policy, again))
@@ -225,10 +225,25 @@ def file(tmp_path):
     return tmp_path / "policy.npz"
 
 
-@pytest.mark.parametrize("change", OTHER_PROGRAMS)
-def test_the_policy_of_another_program_is_refused(file, change):
-    with pytest.raises(InputError, match="another program"):
-        stochalm.read_policy(file, OTHER_PROGRAMS[change]())
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda: warehouse.warehouse(3), 'only the program has a node "3"'),
+        (lambda: warehouse.warehouse(2, "max"), 'for the sense "min"'),
+        (lambda: warehouse.unwalkable(2), "the policy has the states .*stock"),
+        (lambda: Program(fan([[1, 2]]), warehouse.rule), "graph"),
+    ],
+)
+def test_a_program_that_does_not_fit_the_policy_is_refused(file, other, message):
+    with pytest.raises(InputError, match=message):
+        stochalm.read_policy(file, other())
+
+
+def test_a_policy_may_be_tried_on_other_chances(file):
+    program, chances = OTHER_PROGRAMS["chances"](), np.array([0.1, 0.4, 0.2, 0.3])
+    value = stochalm.read_policy(file, program).follow(program.graph.unroll()).objective
+    change = (chances - CHANCES) @ warehouse.mismatch(LEVEL - DEMANDS)
+    assert value == pytest.approx(warehouse.optimum(2) + change)
 
 
 def test_a_missing_or_foreign_file_is_refused(file):
@@ -274,5 +289,5 @@ def test_a_flipped_byte_in_any_array_is_refused(file):
 
 def test_a_file_that_cannot_be_written_is_refused(policy, tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(InputError, match="cannot write"):
+    with pytest.raises(InputError, match="cannot be written"):
         policy.write(tmp_path / "file" / "policy.npz")

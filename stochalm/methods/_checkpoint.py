@@ -195,6 +195,8 @@ class Checkpoint:
 
     def _read_manifest(self) -> dict[str, Any] | None:
         if not (self._folder / _MANIFEST).exists():
+            if (self._folder / "policy.npz").exists():
+                raise self._refusal(f'is of method "sddp", not "{self._method}"')
             return None
         with self._reading(_MANIFEST):
             path = self._folder / _MANIFEST

@@ -75,7 +75,8 @@ def _contents(path: Path) -> tuple[dict[str, Any], Cuts]:
                 raise ValueError
             if header["version"] > _VERSION:
                 raise InputError(f"{path}: this policy was written by a later stochalm; upgrade")
-            node, kind = saved["node"].astype(np.int64), saved["is_feasibility"].astype(bool)
+            node = saved["node"].astype(np.int64, casting="safe")
+            kind = saved["is_feasibility"].astype(bool, casting="safe")
             numbers = (saved[name].astype(float) for name in ("level", "slope", "point"))
             cuts = Cuts(2 * node + kind, *numbers)
         header["states"] = {str(n): list(map(str, own)) for n, own in header["states"].items()}

@@ -11,7 +11,7 @@ import numpy as np
 
 from stochalm.algebra.form import GraphForm, Scaling, stages_of_tree
 from stochalm.backends.stages import StageLPs, StageSolver, Unsolvable, objection_to_compiled
-from stochalm.base import Count, Number, ParameterError, Seed, quoted
+from stochalm.base import PATHS, Count, Number, ParameterError, Seed, quoted
 from stochalm.errors import InputError, StageError
 from stochalm.graphs import Edge, Outcomes, PolicyGraph
 from stochalm.methods import Checked, GraphProblem, Outcome, Problem, Run, SolutionMethod, audit
@@ -46,6 +46,7 @@ class SDDP(SolutionMethod):
                 f'the variable {variable} is an integer, and method "sddp" takes none; make it '
                 'continuous, or use method "ef" if the graph is small enough to unroll'
             )
+        PATHS.check(self.paths or 0, "the policy would be judged on", "give fewer paths")
         return self._train(problem, run, must_walk=False)[0]
 
     def _train(self, problem: GraphProblem, run: Run, must_walk: bool) -> tuple[Trained, Passes]:

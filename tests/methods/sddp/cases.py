@@ -10,7 +10,7 @@ The root holds only the initial state, so the examples' stage t is stage t here 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pyomo.environ as pyo
@@ -29,6 +29,7 @@ class Case:
     sense: str
     optimum: float
     risk: object = None
+    rounding: float = 0.0  # of the optimum, if it is known to fewer than eight digits
 
     def program(self):
         return stochalm.Program(self.graph, self.rule, self.sense, risk=self.risk)
@@ -207,7 +208,8 @@ def two_dams(optimum, chain=True, noise=True, risk=None, sense="max"):
 
 
 def _robust_dams(optimum, radius):
-    return two_dams(optimum, chain=False, risk=DistributionallyRobust(radius=radius))
+    case = two_dams(optimum, chain=False, risk=DistributionallyRobust(radius=radius))
+    return replace(case, rounding=5e-4)
 
 
 def hay_farm():

@@ -3,17 +3,18 @@
 import pytest
 
 SOLVERS = ["highs", "compiled"]
+SOLVERS_FOR_LONG_RUNS = [pytest.param("highs", marks=pytest.mark.slow), "compiled"]
 BOUND_ROUNDING = 1e-7  # by which a bound may seem to pass the optimum, as a share of its size
 
 
-def solve_with_valid_bounds(program, optimum, unit=1.0, **options):
+def solve_with_valid_bounds(program, optimum, unit=1.0, rounding=0.0, **options):
     """Solve, and require that the bound never passed the optimum and never fell back."""
     seen, sign = [], 1 if program.sense == "min" else -1
     result = program.solve("sddp", callback=seen.append, **options)
     bounds = [sign * own.bound for own in [*seen, result] if own.bound is not None]
     slack = BOUND_ROUNDING * max(abs(optimum), unit)
     assert bounds, result.notes
-    assert max(bounds) <= sign * optimum + slack
+    assert max(bounds) <= sign * optimum + slack + rounding
     assert bounds[-1] >= max(bounds) - slack
     return result
 
@@ -21,8 +22,9 @@ def solve_with_valid_bounds(program, optimum, unit=1.0, **options):
 def check_case(case, **options):
     """A graph of up to 10,000 scenarios is solved exactly. Of any other, the bound must arrive."""
     is_small = case.graph.scenarios <= 10_000
-    limits = {"gap": 1e-7} if is_small else {"gap": 1e-9, "max_iterations": 300, "paths": 200}
-    result = solve_with_valid_bounds(case.program(), case.optimum, **limits | options)
+    limits = {"gap": 1e-7} if is_small else {"gap": 1e-9, "max_iterations": 200, "paths": 200}
+    options = limits | options | {"rounding": case.rounding}
+    result = solve_with_valid_bounds(case.program(), case.optimum, **options)
     assert result.bound == pytest.approx(case.optimum, rel=1e-6), result.notes
     if is_small:
         assert result.status == "optimal", result.notes

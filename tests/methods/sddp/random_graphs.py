@@ -70,6 +70,7 @@ def random_graph(seed, features=None):
         rng = np.random.default_rng([seed, 0])
         features = [name for name, chance in FEATURES.items() if rng.random() < chance]
         surplus = [name for name in _EXCLUSIVE if name in features][1:]
+        surplus += ["discounts"] * ("total risk" in set(features) - set(surplus))  # it is refused
         features = [name for name in features if name not in surplus]
     assert set(features) <= FEATURES.keys()
     rng = np.random.default_rng([seed, 1])

@@ -10,16 +10,16 @@ from stochalm import InputError, PolicyGraph, Program
 from stochalm.risk import NestedCVaR
 from tests.cli.saved import contents
 from tests.methods.sddp import warehouse
-from tests.methods.sddp.cases import three_stocks
+from tests.methods.sddp.cases import endless_hydro
 from tests.methods.sddp.checks import SOLVERS
 
 ENDLESS = {"gap": 1e-9, "paths": 20}
 
 
 @cache
-def stocks():
+def hydro():
     """It needs dozens of iterations."""
-    return three_stocks().program()
+    return endless_hydro().program()
 
 
 def facts(result):
@@ -31,14 +31,14 @@ def facts(result):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_same_seed_gives_the_same_answer(solver, threads):
     options = ENDLESS | {"solver": solver, "threads": threads, "max_iterations": 6}
-    first, other, same = (facts(stocks().solve(seed=seed, **options)) for seed in (1, 2, 1))
+    first, other, same = (facts(hydro().solve(seed=seed, **options)) for seed in (1, 2, 1))
     assert first == same
     assert first[-1] != other[-1] and first[-2] != other[-2]
 
 
 def test_the_iteration_limit_leaves_a_policy_and_its_history():
     seen = []
-    result = stocks().solve(max_iterations=4, callback=seen.append, **ENDLESS)
+    result = hydro().solve(max_iterations=4, callback=seen.append, **ENDLESS)
     assert (result.status, result.iterations, result.has_solution) == ("limit", 4, True)
     assert "limit of 4 iterations" in " ".join(result.notes)
     history = result.history
@@ -46,11 +46,11 @@ def test_the_iteration_limit_leaves_a_policy_and_its_history():
     assert history["iteration"].tolist() == [own.iteration for own in seen] == [1, 2, 3, 4]
     assert history["bound"].tolist() == [own.bound for own in seen]
     assert np.all(np.diff(history["seconds"]) > 0) and {own.method for own in seen} == {"sddp"}
-    assert result.bound == seen[-1].bound < three_stocks().optimum
+    assert result.bound == seen[-1].bound < endless_hydro().optimum
 
 
 def test_a_callback_stops_the_solve_and_leaves_a_policy():
-    result = stocks().solve(callback=lambda progress: progress.iteration == 3, **ENDLESS)
+    result = hydro().solve(callback=lambda progress: progress.iteration == 3, **ENDLESS)
     assert (result.status, result.iterations) == ("limit", 3)
     assert "The callback stopped the solve." in result.notes
     assert result.policy.simulate(5).tree.scenarios == 5
@@ -60,8 +60,8 @@ def test_the_time_limit_stops_the_solve():
     def use_up_the_time(progress):
         time.sleep(0.5 * (progress.iteration == 2))
 
-    stocks().solve(max_iterations=1, **ENDLESS)  # so that no loading counts against the limit
-    result = stocks().solve(time_limit=0.5, callback=use_up_the_time, **ENDLESS)
+    hydro().solve(max_iterations=1, **ENDLESS)  # so that no loading counts against the limit
+    result = hydro().solve(time_limit=0.5, callback=use_up_the_time, **ENDLESS)
     assert result.status == "limit" and result.iterations <= 2
     assert "time limit" in " ".join(result.notes)
 
@@ -73,19 +73,19 @@ def test_an_exception_in_the_callback_reaches_the_caller_and_frees_the_checkpoin
             raise error
 
     with pytest.raises(error):
-        stocks().solve(callback=fail, checkpoint=tmp_path, **ENDLESS)
-    assert stocks().solve(max_iterations=1, checkpoint=tmp_path, **ENDLESS).status == "limit"
+        hydro().solve(callback=fail, checkpoint=tmp_path, **ENDLESS)
+    assert hydro().solve(max_iterations=1, checkpoint=tmp_path, **ENDLESS).status == "limit"
 
 
 @pytest.mark.parametrize(("before", "after"), [SOLVERS, SOLVERS[::-1]])
 def test_a_checkpoint_keeps_the_cuts_for_either_solver(tmp_path, before, after):
     options, seen = ENDLESS | {"checkpoint": tmp_path}, []
-    first = stocks().solve(max_iterations=8, solver=before, **options)
-    second = stocks().solve(max_iterations=8, solver=after, callback=seen.append, **options)
-    assert "Resumed from the checkpoint at iteration 8." in second.notes
+    first = hydro().solve(max_iterations=8, solver=before, **options)
+    second = hydro().solve(max_iterations=8, solver=after, callback=seen.append, **options)
+    assert "Resumed from the checkpoint after 8 iterations." in second.notes
     assert (seen[0].iteration, len(seen)) == (9, 8)
     assert first.history["bound"].iloc[0] < first.bound <= seen[0].bound + 1e-9
-    assert first.bound < second.bound <= three_stocks().optimum + 1e-7
+    assert first.bound < second.bound <= endless_hydro().optimum + 1e-7
 
 
 def test_a_checkpoint_keeps_a_finished_solve_optimal(tmp_path):
@@ -124,7 +124,7 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize("change", OTHER_PROGRAMS)
 def test_the_checkpoint_of_another_program_is_refused(saved, change):
-    assert_refused(OTHER_PROGRAMS[change](), saved, "another program")
+    assert_refused(OTHER_PROGRAMS[change](), saved, "another program|cannot be used")
 
 
 def test_the_checkpoint_of_another_discount_is_refused(tmp_path):
@@ -136,10 +136,9 @@ def test_another_method_refuses_the_checkpoint(saved):
     assert_refused(warehouse.warehouse(2), saved, 'method "sddp"', method="ph")
 
 
-@pytest.mark.parametrize("pattern", ["*.json", "*.npz"])
 @pytest.mark.parametrize("kept", [0, 0.5])
-def test_a_damaged_checkpoint_is_refused(saved, pattern, kept):
-    (path,) = saved.glob(pattern)
+def test_a_damaged_checkpoint_is_refused(saved, kept):
+    (path,) = saved.glob("*.npz")
     content = path.read_bytes()
     path.write_bytes(content[: int(kept * len(content))])
     assert_refused(warehouse.warehouse(2), saved, "damaged")

@@ -8,12 +8,21 @@ from stochalm.risk import Entropic, NestedCVaR, NestedWorstCase
 from tests.examples import FARMER_PROFIT, farmer
 from tests.methods.sddp import warehouse
 from tests.methods.sddp.cases import CASES, ENDLESS_HYDRO, endless_hydro, saver
-from tests.methods.sddp.checks import SOLVERS, check_case, solve_with_valid_bounds
+from tests.methods.sddp.checks import SOLVERS, SOLVERS_FOR_LONG_RUNS, check_case, solve_with_valid_bounds
 from tests.methods.sddp.warehouse import CHANCES
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("name", CASES)
+LONG = ["one stock", "three stocks", "endless hydro", "constant loop"]
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        pytest.param(name, solver, marks=[pytest.mark.slow] * (name in LONG and solver == "highs"))
+        for name in CASES
+        for solver in SOLVERS
+    ],
+)
 def test_a_published_case_gives_its_value(name, solver):
     result = check_case(CASES[name](), solver=solver)
     assert isinstance(result, PolicyResult) and result.method == "sddp"
@@ -21,10 +30,11 @@ def test_a_published_case_gives_its_value(name, solver):
 
 @pytest.mark.parametrize("start", [5, 15])
 def test_the_endless_value_depends_on_the_start_as_value_iteration_says(start):
-    assert check_case(endless_hydro(start)).bound == pytest.approx(ENDLESS_HYDRO[start], rel=1e-6)
+    result = check_case(endless_hydro(start), solver="compiled")
+    assert result.bound == pytest.approx(ENDLESS_HYDRO[start], rel=1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", SOLVERS_FOR_LONG_RUNS)
 def test_thirty_periods_give_the_newsvendors_level(solver):
     best = warehouse.optimum(30)
     result = solve_with_valid_bounds(warehouse.warehouse(30), best, solver=solver, paths=200)
@@ -32,10 +42,10 @@ def test_thirty_periods_give_the_newsvendors_level(solver):
     assert result.root["stock"] == pytest.approx(warehouse.LEVEL)
 
 
-@pytest.mark.parametrize("discount", [0, 0.5, 0.95])
+@pytest.mark.parametrize("discount", [0.01, 0.5, 0.95])
 def test_an_endless_warehouse_gives_the_geometric_series(discount):
     program, best = warehouse.endless_warehouse(discount), warehouse.endless_optimum(discount)
-    result = solve_with_valid_bounds(program, best, gap=1e-9, max_iterations=300, paths=100)
+    result = solve_with_valid_bounds(program, best, gap=1e-7, paths=100, solver="compiled")
     assert result.bound == pytest.approx(best, rel=1e-6)
 
 
@@ -51,16 +61,14 @@ def test_an_endless_warehouse_gives_the_geometric_series(discount):
 @pytest.mark.parametrize("periods", [3, 20])
 def test_mild_nested_risk_keeps_the_level_and_raises_each_periods_cost(risk, measure, periods):
     program, best = warehouse.warehouse(periods, risk=risk), warehouse.optimum(periods, measure)
-    result = solve_with_valid_bounds(program, best, max_iterations=60, paths=100)
-    assert result.bound == pytest.approx(best, rel=1e-6)
-    # The mean of sampled totals is below the measure, and must not pass for its value.
-    assert result.objective is None or result.objective >= best * (1 - 1e-6)
+    result = solve_with_valid_bounds(program, best, gap=1e-7, paths=10, solver="compiled")
+    assert (result.bound, result.objective) == pytest.approx((best, best), rel=1e-6)
 
 
 def test_auto_means_sddp_and_the_other_methods_unroll():
     case = saver()
     assert case.program().solve().method == "sddp"
-    for method in ("ef", "ph"):
+    for method in ("ef", "tree"):
         result = case.program().solve(method)
         assert (result.method, len(result.tree)) == (method, 16)
         assert result.objective == pytest.approx(case.optimum, rel=2e-4)

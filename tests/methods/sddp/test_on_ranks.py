@@ -4,10 +4,10 @@ import pyomo.environ as pyo
 import pytest
 
 import stochalm
-from tests.methods.sddp.cases import CASES, each, three_stocks
+from tests.methods.sddp.cases import CASES, each, endless_hydro
 from tests.methods.sddp.checks import check_case, check_random
 from tests.methods.sddp.random_graphs import random_graph
-from tests.methods.sddp.test_control import ENDLESS, facts, stocks
+from tests.methods.sddp.test_control import ENDLESS, facts, hydro
 from tests.on_ranks import on_ranks
 
 
@@ -20,24 +20,24 @@ def _everything(folder, bound_so_far):
         assert comm.allgather(values) == [values] * comm.size
 
     for make in CASES.values():
-        result = check_case(make(), comm=comm)
+        result = check_case(make(), comm=comm, solver="compiled")
         assert result.ranks == 2
         require_agreement(result.status, result.bound, result.interval, result.root)
     _random_graphs([0, 1, 7, 11, 13, 17])
 
     options = ENDLESS | {"comm": comm}
     first, other, same = (
-        facts(stocks().solve(seed=seed, max_iterations=5, **options)) for seed in (1, 2, 1)
+        facts(hydro().solve(seed=seed, max_iterations=5, **options)) for seed in (1, 2, 1)
     )
     assert first == same != other
     require_agreement(first[:-1])
 
-    result = stocks().solve(callback=lambda own: comm.rank == 1 and own.iteration == 3, **options)
+    result = hydro().solve(callback=lambda own: comm.rank == 1 and own.iteration == 3, **options)
     assert result.status == "limit" and 3 <= result.iterations <= 4
     require_agreement(result.iterations, result.bound)
 
-    result = stocks().solve(max_iterations=4, checkpoint=folder, **options)
-    assert "Resumed from the checkpoint at iteration 4." in result.notes
+    result = hydro().solve(max_iterations=4, checkpoint=folder, **options)
+    assert "Resumed from the checkpoint after 4 iterations." in result.notes
     assert result.bound > bound_so_far
 
     def unbounded_at_one_outcome(m, node, parent):
@@ -60,11 +60,11 @@ def _random_graphs(seeds):
 
 def test_two_ranks_give_the_known_values_and_share_checkpoints_with_one(tmp_path):
     options = ENDLESS | {"checkpoint": tmp_path, "max_iterations": 4}
-    before = stocks().solve(**options).bound
+    before = hydro().solve(**options).bound
     on_two = float(on_ranks(2, _everything, str(tmp_path), before).split()[-1])
-    after = stocks().solve(**options)
-    assert "Resumed from the checkpoint at iteration 8." in after.notes
-    assert on_two <= after.bound <= three_stocks().optimum + 1e-7
+    after = hydro().solve(**options)
+    assert "Resumed from the checkpoint after 8 iterations." in after.notes
+    assert on_two <= after.bound <= endless_hydro().optimum + 1e-7
 
 
 @pytest.mark.slow

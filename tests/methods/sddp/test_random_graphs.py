@@ -1,23 +1,36 @@
 """SDDP against the extensive form of the unrolled tree, on random lattices."""
 
+from functools import lru_cache
+
 import pytest
 
-from tests.methods.sddp.checks import SOLVERS, check_random
+from tests.methods.sddp.checks import check_random
 from tests.methods.sddp.random_graphs import FEATURES, random_graph
 
-QUICK = 24
+QUICK, QUICK_ON_HIGHS = 24, 12
 
 
 def seeds(quick, count):
     return [pytest.param(s, marks=[pytest.mark.slow] * (s >= quick)) for s in range(count)]
 
 
-@pytest.mark.parametrize("seed", seeds(QUICK, 400))
-def test_the_bound_never_passes_the_optimum_and_ends_at_it(seed):
+@lru_cache(1)
+def with_optimum(seed):
     case = random_graph(seed)
-    optimum = case.optimum()
-    for solver in SOLVERS:
-        check_random(case, optimum, solver=solver, seed=seed)
+    return case, case.optimum()
+
+
+@pytest.mark.parametrize(
+    ("seed", "solver"),
+    [
+        pytest.param(seed, solver, marks=[pytest.mark.slow] * (seed >= quick))
+        for seed in range(400)
+        for solver, quick in {"highs": QUICK_ON_HIGHS, "compiled": QUICK}.items()
+    ],
+)
+def test_the_bound_never_passes_the_optimum_and_ends_at_it(seed, solver):
+    case, optimum = with_optimum(seed)
+    check_random(case, optimum, solver=solver, seed=seed)
 
 
 def test_the_quick_seeds_have_every_feature_and_an_infeasible_program():

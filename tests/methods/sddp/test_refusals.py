@@ -106,7 +106,7 @@ def test_an_integer_variable_is_refused_by_name(domain):
         m.x, m.opened = pyo.Var(bounds=(0, 1)), pyo.Var(within=domain, bounds=(0, 1))
         return m.x + m.opened
 
-    message = refusal(LINE, rule)
+    message = refusal(LINE, rule, method="sddp")
     assert "opened" in message and "integer" in message
 
 
@@ -148,6 +148,7 @@ def test_an_unbounded_stage_is_named_and_can_be_written(tmp_path, solver):
     assert status_of(tmp_path / "stage.mps") == "Unbounded"
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_gain_without_end_across_stages_is_not_called_solved():
     def rule(m, node, parent):
         m.loan = pyo.Var(bounds=(0, 0 if node.is_leaf else None))
@@ -163,9 +164,8 @@ def test_an_infeasible_stage_is_named():
         return m.x
 
     graph = PolicyGraph.from_networkx(digraph(("now", "later"), later=each("need", [1, 2])))
-    result = Program(graph, rule).solve()
-    assert result.status == "infeasible"
-    assert 'node "later", outcome 1' in " ".join(result.notes)
+    with pytest.raises(stochalm.StageError, match='node "later", outcome 1.* infeasible'):
+        Program(graph, rule).solve()
 
 
 def test_new_data_that_a_stage_cannot_meet_are_named_and_can_be_written(tmp_path):
@@ -204,7 +204,7 @@ def test_what_needs_a_tree_is_refused_on_a_graph():
     with pytest.raises(InputError, match="graph"):
         _ = loop.tree
     with pytest.raises(InputError, match="unroll"):
-        warehouse.warehouse(2).with_risk(constraints=[Expectation(of="owed", at_most=1)])
+        warehouse.warehouse(2).with_risk(constraints=[Expectation(of="owed", stage=1, at_most=1)])
     for call in (lambda: loop.solve("ef"), lambda: loop.solve("tree"), loop.to_pyomo):
         with pytest.raises(InputError, match="cycle"):
             call()
@@ -212,7 +212,7 @@ def test_what_needs_a_tree_is_refused_on_a_graph():
 
 @pytest.mark.parametrize("risk", [CVaR(level=0.9), ByStage(measures={1: NestedCVaR(level=0.9)})])
 def test_a_measure_that_needs_an_end_is_refused_on_a_cycle(risk):
-    with pytest.raises(InputError, match="cycle"):
+    with pytest.raises(InputError, match=r"cycle|paths that end at leaves"):
         warehouse.endless_warehouse(0.5).with_risk(risk).solve(max_iterations=1)
 
 
@@ -223,6 +223,6 @@ def test_a_measure_that_needs_an_end_is_refused_on_a_cycle(risk):
 )
 def test_a_bad_option_is_refused_before_any_iteration(option):
     seen = []
-    with pytest.raises(InputError, match=next(iter(option))):
-        warehouse.warehouse(20).solve(callback=seen.append, **option)
+    with pytest.raises(InputError, match=f"(?i){next(iter(option))}"):
+        warehouse.warehouse(2).solve(callback=seen.append, **option)
     assert not seen

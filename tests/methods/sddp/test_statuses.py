@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from stochalm import NoSolutionError, PolicyGraph, Program
+from stochalm.risk import NestedWorstCase
 from tests.graphs.test_graph import digraph
 from tests.methods.sddp import warehouse
 from tests.methods.sddp.cases import each, three_stocks
@@ -13,7 +14,7 @@ from tests.methods.sddp.checks import SOLVERS, solve_with_valid_bounds
 
 
 def test_a_graph_too_large_to_walk_converges_but_is_never_optimal():
-    result = warehouse.warehouse(30).solve(paths=500)
+    result = warehouse.unwalkable(30).solve(solver="compiled", paths=500)
     low, high = result.interval
     assert result.status == "converged" and result.has_solution
     assert result.tree.scenarios == 500
@@ -22,8 +23,20 @@ def test_a_graph_too_large_to_walk_converges_but_is_never_optimal():
     assert (high - low) / 2 == pytest.approx(1.96 * warehouse.deviation(30) / 500**0.5, rel=0.1)
 
 
+def test_paths_that_meet_again_in_one_state_give_an_exact_value():
+    result = warehouse.warehouse(30).solve(solver="compiled", paths=10)
+    assert result.status == "optimal"
+    assert result.interval == pytest.approx([warehouse.optimum(30)] * 2)
+
+
+def test_under_nested_risk_a_sampled_mean_does_not_pass_for_the_measure():
+    result = warehouse.unwalkable(12, risk=NestedWorstCase(weight=0.02)).solve(solver="compiled", paths=50)
+    assert result.bound > warehouse.optimum(12) + 1
+    assert result.status == "converged" and "cannot be compared" in " ".join(result.notes)
+
+
 def test_the_interval_of_a_maximum_is_in_its_own_sense():
-    result = warehouse.warehouse(20, "max").solve(paths=200)
+    result = warehouse.unwalkable(20, "max").solve(solver="compiled", paths=200)
     low, high = result.interval
     assert low < result.objective < high < 0
     assert result.bound == pytest.approx(-warehouse.optimum(20), rel=1e-6)
@@ -32,8 +45,8 @@ def test_the_interval_of_a_maximum_is_in_its_own_sense():
 @pytest.mark.parametrize("solves", [20, pytest.param(300, marks=pytest.mark.slow)])
 def test_the_interval_covers_the_optimum_19_times_in_20(solves):
     """Stopping when a sample happens to look good would show as a mean that is too low."""
-    program, best = warehouse.warehouse(12), warehouse.optimum(12)
-    results = [program.solve(seed=seed, paths=100) for seed in range(solves)]
+    program, best = warehouse.unwalkable(12), warehouse.optimum(12)
+    results = [program.solve(solver="compiled", seed=seed, paths=100) for seed in range(solves)]
     covered = sum(result.interval[0] <= best <= result.interval[1] for result in results)
     assert stats.binomtest(covered, solves, 0.95).pvalue > 0.002
     error = np.mean([result.objective for result in results]) - best
@@ -43,18 +56,20 @@ def test_the_interval_covers_the_optimum_19_times_in_20(solves):
 def test_a_wide_interval_does_not_pass_for_convergence():
     """A cost that no decision affects makes any early bound lie within the interval."""
     case = three_stocks()
-    stages = [dict(data) for _, data in case.graph.to_networkx().nodes(data=True)]
 
     def noisy(m, node, parent):
-        return None if node.is_root else case.rule(m, node, parent) + 1000 * (node["use"][0] - 0.15)
+        term = case.rule(m, node, parent)
+        return None if node.is_root else term + 1000 * (node["use"][0] - 0.15)
 
-    result = Program(PolicyGraph.linear(stages), noisy).solve(paths=100, max_iterations=300)
-    assert result.status == "limit" or result.bound == pytest.approx(case.optimum, rel=0.01)
+    result = Program(case.graph, noisy).solve(solver="compiled", paths=100, max_iterations=300)
+    low, high = result.interval
+    assert result.status in ("converged", "optimal")
+    assert result.status == "optimal" or case.optimum - result.bound < 0.1 * (high - low)
 
 
 def reserve(m, node, parent):
     """Only the root can buy the reserve, which some later node may need."""
-    m.reserve = pyo.Var(bounds=(0, 10))
+    m.reserve = pyo.Var(bounds=(0, node.get("most", 10) if node.is_root else None))
     if node.is_root:
         return m.reserve
     m.short = pyo.Var(bounds=(0, node.get("most_short", 0)))
@@ -82,13 +97,13 @@ def test_a_branch_that_no_sample_meets_can_make_the_program_infeasible():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_feasibility_cuts_reach_the_root_from_thirty_stages_on(solver):
-    def program(most):
-        stages = [{}, *[each("need", [0, 1, 2])] * 29, each("need", [0, most])]
+    def program(most, first=10):
+        stages = [{"most": first}, *[each("need", [0, 1, 2])] * 29, each("need", [0, most])]
         return Program(PolicyGraph.linear(stages), reserve)
 
     result = solve_with_valid_bounds(program(8), 8, solver=solver, paths=50, max_iterations=200)
     assert (result.bound, result.root["reserve"]) == pytest.approx((8, 8))
-    result = program(10.5).solve(solver=solver, max_iterations=200)
+    result = program(8, first=7).solve(solver=solver, max_iterations=200)
     assert (result.status, result.objective, result.has_solution) == ("infeasible", None, False)
     for name in ("root", "policy"):
         with pytest.raises(NoSolutionError, match="infeasible"):
@@ -115,7 +130,7 @@ def test_a_cycle_whose_gains_grow_gets_no_invalid_bound():
         return None if node.is_root else m.saved
 
     program, best = Program(PolicyGraph.cyclic([{}, {}], 0.9), rule, "max"), 1.05 / (1 - 0.945)
-    result = solve_with_valid_bounds(program, best, gap=1e-9, max_iterations=300, paths=50)
+    result = solve_with_valid_bounds(program, best, solver="compiled", gap=1e-9, max_iterations=300, paths=50)
     assert result.bound == pytest.approx(best, rel=1e-3)
 
 

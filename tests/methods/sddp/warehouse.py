@@ -28,7 +28,19 @@ def rule(m, node, parent):
     return m.held + 3 * m.owed + 0.5 * m.order
 
 
-def warehouse(periods, sense="min", risk=None):
+def _remembering(m, node, parent):
+    m.past = pyo.Expression(expr=0 if node.is_root else 0.9 * parent.past + node["demand"])
+    term = rule(m, node, parent)
+    m.never_binds = pyo.Constraint(expr=m.held + m.past <= 1000)
+    return term
+
+
+def unwalkable(periods, sense="min", risk=None):
+    """The same with a needless state that differs on every path, so that no paths can be merged."""
+    return warehouse(periods, sense, risk, _remembering)
+
+
+def warehouse(periods, sense="min", risk=None, rule=rule):
     signed = rule if sense == "min" else lambda *arguments: -rule(*arguments)
     return Program(PolicyGraph.linear([{}, *[PERIOD] * periods]), signed, sense, risk=risk)
 
