@@ -174,7 +174,9 @@ def test_the_roots_marginal_values_are_the_slopes_of_the_optimum(sense, sign):
 
 
 def test_on_a_cycle_the_future_value_is_discounted():
-    result = endless_hydro().program().solve(gap=1e-9, max_iterations=200, paths=20, solver="compiled")
+    result = (
+        endless_hydro().program().solve(gap=1e-9, max_iterations=200, paths=20, solver="compiled")
+    )
     for node, factor in ((0, 1), (1, 0.9)):
         value = result.policy.future_value(node, {"volume": 10})
         assert value == pytest.approx(factor * ENDLESS_HYDRO[10], rel=1e-5)

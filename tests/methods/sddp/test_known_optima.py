@@ -8,9 +8,13 @@ from stochalm.risk import Entropic, NestedCVaR, NestedWorstCase
 from tests.examples import FARMER_PROFIT, farmer
 from tests.methods.sddp import warehouse
 from tests.methods.sddp.cases import CASES, ENDLESS_HYDRO, endless_hydro, saver
-from tests.methods.sddp.checks import SOLVERS, SOLVERS_FOR_LONG_RUNS, check_case, solve_with_valid_bounds
+from tests.methods.sddp.checks import (
+    SOLVERS,
+    SOLVERS_FOR_LONG_RUNS,
+    check_case,
+    solve_with_valid_bounds,
+)
 from tests.methods.sddp.warehouse import CHANCES
-
 
 LONG = ["one stock", "three stocks", "endless hydro", "constant loop"]
 

@@ -164,7 +164,7 @@ def test_an_infeasible_stage_is_named():
         return m.x
 
     graph = PolicyGraph.from_networkx(digraph(("now", "later"), later=each("need", [1, 2])))
-    with pytest.raises(stochalm.StageError, match='node "later", outcome 1.* infeasible'):
+    with pytest.raises(stochalm.StageError, match=r'node "later", outcome 1.* infeasible'):
         Program(graph, rule).solve()
 
 

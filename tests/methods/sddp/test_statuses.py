@@ -30,7 +30,9 @@ def test_paths_that_meet_again_in_one_state_give_an_exact_value():
 
 
 def test_under_nested_risk_a_sampled_mean_does_not_pass_for_the_measure():
-    result = warehouse.unwalkable(12, risk=NestedWorstCase(weight=0.02)).solve(solver="compiled", paths=50)
+    result = warehouse.unwalkable(12, risk=NestedWorstCase(weight=0.02)).solve(
+        solver="compiled", paths=50
+    )
     assert result.bound > warehouse.optimum(12) + 1
     assert result.status == "converged" and "cannot be compared" in " ".join(result.notes)
 
@@ -130,7 +132,9 @@ def test_a_cycle_whose_gains_grow_gets_no_invalid_bound():
         return None if node.is_root else m.saved
 
     program, best = Program(PolicyGraph.cyclic([{}, {}], 0.9), rule, "max"), 1.05 / (1 - 0.945)
-    result = solve_with_valid_bounds(program, best, solver="compiled", gap=1e-9, max_iterations=300, paths=50)
+    result = solve_with_valid_bounds(
+        program, best, solver="compiled", gap=1e-9, max_iterations=300, paths=50
+    )
     assert result.bound == pytest.approx(best, rel=1e-3)
 
 
