@@ -9,7 +9,6 @@ import subprocess
 
 import highspy
 import pytest
-from tests.formats.sof import documents
 
 import stochalm as package
 from stochalm.formats import read_study
@@ -17,6 +16,7 @@ from tests.cli.running import record_of, reports_left_blank, stochalm, stochalm_
 from tests.cli.saved import contents, read_saved
 from tests.cli.test_solve import KEYS
 from tests.formats.smps import problems
+from tests.formats.sof import documents
 from tests.report.pages import Page
 from tests.support import BIN, STORED
 
