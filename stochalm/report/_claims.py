@@ -12,9 +12,7 @@ from stochalm.result import Result, SampledResult, source_of
 if TYPE_CHECKING:
     from stochalm.formats.sof import Validated
 
-MARGINAL_VALUE = (
-    "A marginal value is the change in the later stages' objective for one unit more of a state."
-)
+MARGINAL_VALUE = "Each estimates the change in the later stages' objective for one unit more."
 
 
 class Claim(NamedTuple):

@@ -29,7 +29,7 @@ def result_record(
     """What ``stochalm solve --json`` prints."""
     shape = program.graph or program.tree
     share = None if program.graph else part_of(program.tree)
-    record = {
+    record: dict[str, Any] = {
         "status": result.status,
         "objective": result.objective,
         "bound": result.bound,

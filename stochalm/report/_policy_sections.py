@@ -63,7 +63,7 @@ def proof_section(result: Result, claims: Sequence[Claim]) -> Section:
     has_verdict = result.has_solution and result.status in _VERDICTS
     blocks: list[Any] = [_VERDICTS[result.status]] if has_verdict else []
     if claims:
-        blocks.append(Facts([(name, f"{figure}. {meaning}") for name, figure, meaning in claims]))
+        blocks.append(Facts([(f"{name}: {figure}", meaning) for name, figure, meaning in claims]))
     if result.bound is not None:
         blocks.append(
             "The bound holds for the policy graph as it was given. Nothing here proves that the "

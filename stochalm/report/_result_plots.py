@@ -107,7 +107,7 @@ def _training(result: PolicyResult, ax: Axes | None) -> Figure:
     figure = draw(Chart("Convergence", "lines", frame, "objective", final), ax)
     ax = ax or figure.axes[0]
     if ends:
-        ax.vlines(last, *ends, color=COLOURS[frame.shape[1]], linewidth=3)
+        ax.vlines(last, ends[0], ends[1], color=COLOURS[frame.shape[1]], linewidth=3)
     # The first iterations are far off, and would flatten the rest.
     late = [*frame.iloc[len(frame) // 5 :].to_numpy().ravel(), *ends]
     low, high = np.nanmin(late), np.nanmax(late)

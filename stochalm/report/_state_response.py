@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stochalm.base import quoted
+from stochalm.base import as_text
 from stochalm.errors import InputError
 from stochalm.findings import Chart
 from stochalm.graphs import ORIGIN
 from stochalm.report._json import entries_of, entry_name
 from stochalm.report._outlook import Outlook
-from stochalm.trees import columns_of, nested, present
+from stochalm.trees import columns_of, flattened, nested, path_name, present
 
 if TYPE_CHECKING:
     from stochalm.policy import Policy
 
-_MOST_RESPONSES, _MOST_DECISIONS, _POINTS = 3, 6, 25
+_MOST_RESPONSES, _MOST_DECISIONS, _MOST_DATA, _POINTS = 3, 6, 8, 25
 _RANGE = (0.01, 0.99)  # of the paths, since the extremes would squeeze the rest
 _NOISE = 1e-6  # of the largest value
 
@@ -44,20 +44,25 @@ def state_responses(outlook: Outlook, policy: Policy) -> Iterator[str | Chart]:
         if found := next((arrival for arrival in tried if arrival), None):
             arrivals.append(found)
     for arrival in arrivals:
+        data = [f"{path_name(path)} = {as_text(own)}" for path, own in flattened(arrival.data)]
+        if 0 < len(data) <= _MOST_DATA:
+            yield f"At node {arrival.node}, the data are {', '.join(data)}."
         for entry in list(arrival.ranges)[: _MOST_RESPONSES // len(arrivals)]:
             yield from _charts(outlook, policy, arrival, entry)
 
 
 def _likeliest_steps(outlook: Outlook) -> list[np.ndarray]:
-    """For the likeliest edge of each stage that decides something, the paths' nodes on it."""
-    tree, steps = outlook.tree, {}
+    """For the likeliest edge of each stage, the paths' nodes on it.
+
+    The root hands on only one state, and the last stage has little to decide.
+    """
+    tree = outlook.tree
+    steps: dict[Hashable, None] = {}
     nodes = pd.factorize(columns_of(tree)[ORIGIN])[0]
     edges = nodes[tree.parent] * (nodes.max() + 1) + nodes
-    for stage in range(2, outlook.stages):
-        level = tree.at_stage(stage)
-        if any(len(variable.at(stage)[0]) for variable in outlook.variables.values()):
-            chances = pd.Series(tree.path_probability[level]).groupby(edges[level]).sum()
-            steps[chances.idxmax()] = None
+    for level in map(tree.at_stage, range(2, max(outlook.stages - 1, min(outlook.stages, 3)))):
+        chances = pd.Series(tree.path_probability[level]).groupby(edges[level]).sum()
+        steps[chances.idxmax()] = None
     return [np.flatnonzero((edges == edge) & (tree.stage > 0)) for edge in steps]
 
 
@@ -120,8 +125,8 @@ def _charts(
     outlook: Outlook, policy: Policy, arrival: _Arrival, entry: tuple[str, Hashable]
 ) -> Iterator[str | Chart]:
     (name, key), label = entry, entry_name(*entry)
-    decisions, worth = {}, {}
-    for level in np.linspace(*arrival.ranges[entry], _POINTS).tolist():
+    (low, high), decisions, worth = arrival.ranges[entry], {}, {}
+    for level in np.linspace(low, high, _POINTS).tolist():
         moved = level if key is None else {**arrival.state[name], key: level}
         state = {**arrival.state, name: moved}
         with suppress(InputError):  # no path came with this mix of states, and it is infeasible
@@ -131,14 +136,16 @@ def _charts(
             worth[level] = dict(entries_of(policy.marginal_values(arrival.before, state)))[label]
     if len(decisions) < 2:
         return
-    axis, node = f"{label} on arrival", f"node {quoted(arrival.node)}"
+    axis, node = f"{label} on arrival", f"node {arrival.node}"
     frame = pd.DataFrame.from_dict(decisions, "index").rename_axis(axis)
     spread = frame.max() - frame.min()
-    moving = spread[spread > _NOISE * (1 + frame.abs().max())].nlargest(_MOST_DECISIONS).index
+    moving = spread[spread > _NOISE * (1 + frame.abs().max())].sort_values(ascending=False).index
     if len(moving):
-        shown = frame.loc[:, frame.columns.isin(moving)]
+        handed_on = policy.states(arrival.node)
+        chosen = sorted(moving, key=lambda label: label not in handed_on)[:_MOST_DECISIONS]
+        shown = frame.loc[:, frame.columns.isin(chosen)]
         yield Chart(f"The decision at {node}, by {label}", "lines", shown, "value")
-    else:
+    elif frame.shape[1]:
         yield f"The decision at {node} does not change with {label}."
     values = pd.Series(worth).rename_axis(axis).to_frame("objective for one unit more")
     yield Chart(f"The marginal value of {label} before {node}", "lines", values.round(9))

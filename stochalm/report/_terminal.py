@@ -51,7 +51,11 @@ def summary(
         if claims:
             parts.append(Text("\nLater stages are shown on the paths drawn after training.", "dim"))
         for title, frame in tables.items():
-            parts += frame_parts(title, frame, width)
+            # Paths that end by chance may have thousands of stages.
+            shown = frame.head(_MOST_ROWS) if claims else frame
+            parts += frame_parts(title, shown, width)
+            if more := len(frame) - len(shown):
+                parts.append(Text(f"and {counted(more, 'more row')}", "dim"))
     elif record["root"]:
         parts += _value_parts("Decision at the root", "variable", record["root"], width)
         if note := dust_note(record["root"]):

@@ -118,7 +118,8 @@ class Input:
     def _of_files(
         self, options: dict[str, Any], display: Display, would_share: bool
     ) -> tuple[OwnTree, Program]:
-        kind, seed, notes = "SMPS" if is_smps(self.paths) else "StochOptFormat", self.seed or 0, []
+        kind, seed = "SMPS" if is_smps(self.paths) else "StochOptFormat", self.seed or 0
+        notes: list[str] = []
         for flag, value in (("--tree", self.tree), ("--branching", self.branching)):
             if value:
                 raise InputError(f"{flag} is for studies, and {self.name} is {kind}; leave it out")

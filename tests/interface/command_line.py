@@ -15,6 +15,7 @@ from stochalm.bench._records import FORMAT, Benchmark
 from stochalm.cli._app import app
 from stochalm.formats import read_study
 from tests.cli.running import reports_left_blank
+from tests.formats.sof.documents import shop
 from tests.interface.entries import REQUIRED
 from tests.interface.python_names import default_fact, parameter_entries
 from tests.support import REPOSITORY, STORED
@@ -29,6 +30,8 @@ _TESTS = "--replications 2 --rolling 2 --sweep penalty=[3] --outcome wealth"
 _RUNS = (
     ("solve --json", "solve study.toml --json", None),
     ("solve summary.json", "solve study.toml --json --out a", "a/summary.json"),
+    ("solve --json", "solve shop.sof.json --solver highs --json", None),
+    ("solve summary.json", "solve shop.sof.json --solver highs --out d", "d/summary.json"),
     ("evaluate --json", f"evaluate study.toml {_TESTS} --json", None),
     ("evaluate --json", "evaluate risk.toml --set cash=10 --json", None),
     ("run --json", "run loan.toml --json", None),
@@ -38,7 +41,7 @@ _RUNS = (
     ("export names", "export risk.toml --to smps --out c", "c/risk.smps.names.json"),
 )
 # The keys of these are names of the user's, or of other packages.
-_FREE_KEYS = ("root", "portfolio", "rows", "columns", "versions")
+_FREE_KEYS = ("root", "marginal_values", "portfolio", "rows", "columns", "versions")
 # The other simulations search for seconds, however few their paths.
 _QUICK_STUDIES = {
     **{name: {} for name in ("bank", "solvenswiss", "ullig-continuous")},
@@ -66,6 +69,7 @@ def flag_entries():
 def json_entries():
     with tempfile.TemporaryDirectory() as folder, chdir(folder), reports_left_blank():
         shutil.copytree(STORED / "study-1", folder, dirs_exist_ok=True)
+        Path("shop.sof.json").write_text(json.dumps(shop()))
         Path("loan.toml").write_text(_LOAN)
         Path("loan.py").write_text(_LOAN_MODEL)
         Path("free.csv").write_text("node,parent,probability,return.a,return.b\nr,,1,,\ns,r,1,0,.1")
@@ -96,7 +100,9 @@ def _json_keys(name, text):
             if name.startswith("evaluate") and above == "tables.":
                 facts = [f"has {column!r}" for column in entry["columns"]]
             elif key in _FREE_KEYS and isinstance(entry, dict):
-                yield from walk(list(entry.values()) if key != "root" else (), f"{above}{key}.*.")
+                yield from walk(
+                    list(entry.values()) if key not in _FREE_KEYS[:2] else (), f"{above}{key}.*."
+                )
             else:
                 yield from walk(entry, f"{above}{key}.")
             yield f"json {name}({above}{key})", facts

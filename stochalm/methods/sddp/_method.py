@@ -77,6 +77,8 @@ class SDDP(SolutionMethod):
             trained = Training(team, run, self.seed, self.paths, done, must_walk).run(checkpoint)
         notes = [f"Resumed from the checkpoint after {done:,} iterations."] * bool(saved)
         notes += [f"Chose HiGHS for the stage problems, since {objection}."] * bool(objection)
+        if self.future_bound is not None:
+            notes.append("The bound holds only if the future_bound that was given does.")
         trained.outcome, trained.problems = trained.outcome.after(*notes), problems
         trained.solver = self.solver
         return trained, members[0]
