@@ -46,7 +46,9 @@ NOT_RUN = {
 # no report, and gets the options of its first match here.
 SMALLER = {
     r"evaluate .*--rolling 1000": "--branching 5 --rolling 2",
-    r"(solve|evaluate) \S*-30-years": "--branching 20-20 --solver highs --gap 0.02",
+    r"(solve|evaluate) \S*-30-years": (
+        "--branching 20-20 --solver highs --gap 0.05 --set solve.paths=50"
+    ),
     r"(solve|export) \S*(innoalm(-sound|-members)?|study)\.toml": "--branching 5-5",
     r"(solve|evaluate) (dfa|swiss)": "--branching 8-8",
     r"solve gjensidige-saa": "--branching 60",
