@@ -184,7 +184,8 @@ def _stability_of_policy(
         values["bound"] = math.nan if own.bound is None else own.bound
         if not (isinstance(own, PolicyResult) and own.has_solution):
             return _Replication(values, {}, [f'{where} ended as "{own.status}"'], False)
-        values[_IN], faults = _mean_total(own), []
+        is_mean = not program.risk and own.objective is not None  # and perhaps exact
+        values[_IN], faults = (own.objective or 0.0) if is_mean else _mean_total(own), []
         try:
             if program.graph is test.graph:  # the same paths, and no rule is needed
                 values[_OUT] = _mean_total(own.policy.simulate(_TEST_PATHS, trial.seed))
@@ -204,7 +205,7 @@ def _stability_of_policy(
     decisions = _intervals(roots, trial.confidence)[["mean", "std"]].rename_axis("variable")
     decisions.insert(0, _PLAN, pd.Series(root_of(result)))
     note = (
-        "Each seed trains a policy of its own. In sample is its mean total on fresh paths of its "
+        "Each seed trains a policy of its own. In sample is its mean total on its own "
         f"graph, and out of sample that on the same {paths.scenarios:,} test paths for all. "
         f"Intervals are at {trial.confidence:.4g} confidence. There is no gap_bound or "
         "optimum_bound, since each policy has a bound of its own."
