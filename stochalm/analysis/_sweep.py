@@ -10,8 +10,9 @@ import numpy as np
 
 from stochalm.analysis._solves import Solves, checked_program, is_solved, root_of
 from stochalm.base import quoted, suggestion
-from stochalm.errors import InputError
+from stochalm.errors import InputError, StageError
 from stochalm.findings import Chart, Findings
+from stochalm.methods import Checked
 from stochalm.policy import PolicyResult
 from stochalm.program import Program, problem_of
 from stochalm.result import Result
@@ -69,7 +70,12 @@ def sweep(
         program = checked_program(build(value), f"build({value!r})")
         if outcome is not None:
             require_outcome(program, outcome)
-        result = solves.program(program, f"{name} = {value}")
+        what = f"{name} = {value}"
+        try:
+            result = solves.program(program, what)
+        except StageError as error:  # where a tree would have had a status, and the sweep gone on
+            solves.note(Checked("failed", "sddp", "", notes=(f"{error}.",)), what)
+            return _Point("failed", math.nan, {}, {}, {})
         of_policy = {}
         if isinstance(result, PolicyResult) and result.has_solution:  # also one that was stopped
             low, high = result.interval or (None, None)

@@ -226,6 +226,8 @@ class Evaluation:
     def _validation(self, result: Result) -> Findings:
         """A file's validation scenarios take the place of a market's paths."""
         title = "The policy on the validation scenarios"
+        if not isinstance(result, PolicyResult):
+            return Findings(title=title, notes=("Only a policy can follow validation scenarios.",))
         with (ranks := RankGroup(self._opened.world)).together():
             found, notes = ranks.broadcast(lambda: self._opened.validated(result))
         if found is None or found.mean is None:

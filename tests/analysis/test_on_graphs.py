@@ -81,6 +81,9 @@ def test_a_sweep_trains_a_policy_for_each_value():
     assert found.tables["Decisions of the sweep"]["hold[stocks]"].tolist() == pytest.approx([0, 50])
     assert found.tables["Frontier"].loc[0, ["mean", "std"]].tolist() == pytest.approx([108.16, 0])
     assert found.figures["sweep_optimal"] == 2
+    # No holdings meet a limit below 0, and that value does not end the sweep.
+    found = analysis.sweep(lambda most: saver(years(1), most), [-1, 1], options=HIGHS)
+    assert found.tables["Sweep"]["objective"].tolist() == pytest.approx([np.nan, 110], nan_ok=True)
 
 
 def test_fresh_policies_are_followed_along_the_same_paths():
