@@ -8,7 +8,7 @@ import shutil
 import numpy as np
 import pytest
 
-from stochalm import read_result, read_tree
+from stochalm import read_policy, read_result, read_tree
 from stochalm.bench import _store
 from stochalm.formats import read_findings, read_recipe, read_study
 from tests.cli.saved import contents, read_saved
@@ -106,6 +106,18 @@ def test_a_stored_result_with_totals_and_report():
     assert {name for _, name in values} == {"hold", "short", "wealth", "budget", "goal"}
     totals = result.totals()
     assert totals["total"] @ totals["probability"] == pytest.approx(summary["objective"])
+
+
+def test_a_stored_result_with_its_policy():
+    folder, study = STORED / "result-1-policy", STORED / "study-1-graph" / "store.toml"
+    result, (summary, _) = read_result(folder), read_saved(folder)
+    assert (result.status, result.interval) == ("converged", pytest.approx(summary["interval"]))
+    assert result.totals()["total"].mean() == pytest.approx(summary["objective"])
+    policy = read_policy(folder, read_study(study, overrides={"rent": 0.1}).program())
+    state = {"stock": 0.25, "level": 2}
+    assert policy.decide(1, state, {"price": 1})["buy"] == pytest.approx(1.75)
+    # As store.py derives it: V - 2 s, and five years of rent.
+    assert policy.future_value(0, state) == pytest.approx(8.5 - 2 * 0.25 + 5 * 0.2, rel=5e-3)
 
 
 def test_stored_findings_of_an_evaluation():
