@@ -22,7 +22,7 @@ def solve_with_valid_bounds(program, optimum, unit=1.0, rounding=0.0, **options)
 def check_case(case, **options):
     """A graph of up to 10,000 scenarios is solved exactly. Of any other, the bound must arrive."""
     is_small = case.graph.scenarios <= 10_000
-    limits = {"gap": 1e-7} if is_small else {"gap": 1e-9, "max_iterations": 200, "paths": 200}
+    limits = {"gap": 1e-7, "max_iterations": 3000, "paths": 200}
     options = limits | options | {"rounding": case.rounding}
     result = solve_with_valid_bounds(case.program(), case.optimum, **options)
     assert result.bound == pytest.approx(case.optimum, rel=1e-6), result.notes
@@ -39,7 +39,7 @@ def check_case(case, **options):
 
 def check_random(case, optimum, **options):
     """``optimum`` is that of the extensive form, and None if that is infeasible."""
-    options = {"gap": 1e-6, "max_iterations": 1000} | options
+    options = {"gap": 1e-6, "max_iterations": 10_000, "paths": 20} | options
     if optimum is None:
         result = case.program().solve("sddp", **options)
         assert (result.status, result.has_solution) == ("infeasible", False), result.notes

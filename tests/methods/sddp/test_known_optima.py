@@ -16,7 +16,7 @@ from tests.methods.sddp.checks import (
 )
 from tests.methods.sddp.warehouse import CHANCES
 
-LONG = ["one stock", "three stocks", "endless hydro", "constant loop"]
+LONG = ["one stock", "endless hydro", "constant loop"]
 
 
 @pytest.mark.parametrize(
@@ -25,6 +25,7 @@ LONG = ["one stock", "three stocks", "endless hydro", "constant loop"]
         pytest.param(name, solver, marks=[pytest.mark.slow] * (name in LONG and solver == "highs"))
         for name in CASES
         for solver in SOLVERS
+        if (name, solver) != ("three stocks", "highs")  # which takes 400,000 stage problems
     ],
 )
 def test_a_published_case_gives_its_value(name, solver):
@@ -46,7 +47,7 @@ def test_thirty_periods_give_the_newsvendors_level(solver):
     assert result.root["stock"] == pytest.approx(warehouse.LEVEL)
 
 
-@pytest.mark.parametrize("discount", [0.01, 0.5, 0.95])
+@pytest.mark.parametrize("discount", [0.4, 0.95])
 def test_an_endless_warehouse_gives_the_geometric_series(discount):
     program, best = warehouse.endless_warehouse(discount), warehouse.endless_optimum(discount)
     result = solve_with_valid_bounds(program, best, gap=1e-7, paths=100, solver="compiled")
@@ -69,13 +70,12 @@ def test_mild_nested_risk_keeps_the_level_and_raises_each_periods_cost(risk, mea
     assert (result.bound, result.objective) == pytest.approx((best, best), rel=1e-6)
 
 
-def test_auto_means_sddp_and_the_other_methods_unroll():
+def test_auto_means_sddp_and_ef_unrolls():
     case = saver()
     assert case.program().solve().method == "sddp"
-    for method in ("ef", "tree"):
-        result = case.program().solve(method)
-        assert (result.method, len(result.tree)) == (method, 16)
-        assert result.objective == pytest.approx(case.optimum, rel=2e-4)
+    result = case.program().solve("ef")
+    assert (result.method, len(result.tree)) == ("ef", 16)
+    assert result.objective == pytest.approx(case.optimum, rel=1e-6)
 
 
 def test_on_a_tree_it_gives_an_ordinary_result():

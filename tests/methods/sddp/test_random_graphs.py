@@ -44,7 +44,7 @@ def test_a_policy_that_was_stopped_early_is_worth_what_it_says(seed):
     """Its exact value is that of following it through the whole tree."""
     features = ["edge data", "early leaves", "discounts", "lags", "compounding", "coefficients"]
     case = random_graph(seed, features)
-    result = case.program().solve(max_iterations=2)
+    result = case.program().solve(max_iterations=2, paths=200)
     exact = result.policy.follow(case.graph.unroll()).objective
     low, high = result.interval
     assert abs(result.objective - exact) <= high - low + 1e-7 * max(abs(exact), 1)
@@ -54,7 +54,7 @@ def test_a_policy_that_was_stopped_early_is_worth_what_it_says(seed):
 @pytest.mark.parametrize("seed", seeds(3, 60))
 def test_on_the_unrolled_tree_itself_it_agrees_too(seed):
     case = random_graph(1000 + seed)
-    result = case.program().with_tree(case.graph.unroll()).solve("sddp", gap=1e-6)
+    result = case.program().with_tree(case.graph.unroll()).solve("sddp", gap=1e-6, solver="compiled")
     if (optimum := case.optimum()) is None:
         assert result.status == "infeasible"
     else:

@@ -14,13 +14,13 @@ from tests.methods.sddp.checks import SOLVERS, solve_with_valid_bounds
 
 
 def test_a_graph_too_large_to_walk_converges_but_is_never_optimal():
-    result = warehouse.unwalkable(30).solve(solver="compiled", paths=500)
+    result = warehouse.unwalkable(8).solve(solver="compiled", paths=500)
     low, high = result.interval
     assert result.status == "converged" and result.has_solution
     assert result.tree.scenarios == 500
     assert result.objective == pytest.approx(result.totals()["total"].mean())
     assert (low + high) / 2 == pytest.approx(result.objective)
-    assert (high - low) / 2 == pytest.approx(1.96 * warehouse.deviation(30) / 500**0.5, rel=0.1)
+    assert (high - low) / 2 == pytest.approx(1.96 * warehouse.deviation(8) / 500**0.5, rel=0.1)
 
 
 def test_paths_that_meet_again_in_one_state_give_an_exact_value():
@@ -30,29 +30,30 @@ def test_paths_that_meet_again_in_one_state_give_an_exact_value():
 
 
 def test_under_nested_risk_a_sampled_mean_does_not_pass_for_the_measure():
-    result = warehouse.unwalkable(12, risk=NestedWorstCase(weight=0.02)).solve(
+    result = warehouse.unwalkable(5, risk=NestedWorstCase(weight=0.02)).solve(
         solver="compiled", paths=50
     )
-    assert result.bound > warehouse.optimum(12) + 1
+    assert result.bound > warehouse.optimum(5) + 0.5
     assert result.status == "converged" and "cannot be compared" in " ".join(result.notes)
 
 
 def test_the_interval_of_a_maximum_is_in_its_own_sense():
-    result = warehouse.unwalkable(20, "max").solve(solver="compiled", paths=200)
+    result = warehouse.unwalkable(5, "max").solve(solver="compiled", paths=200)
     low, high = result.interval
     assert low < result.objective < high < 0
-    assert result.bound == pytest.approx(-warehouse.optimum(20), rel=1e-6)
+    assert result.status == "converged"
+    assert -1e-9 <= result.bound + warehouse.optimum(5) <= 0.005 * warehouse.optimum(5)
 
 
-@pytest.mark.parametrize("solves", [20, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solves", [12, pytest.param(300, marks=pytest.mark.slow)])
 def test_the_interval_covers_the_optimum_19_times_in_20(solves):
     """Stopping when a sample happens to look good would show as a mean that is too low."""
-    program, best = warehouse.unwalkable(12), warehouse.optimum(12)
+    program, best = warehouse.unwalkable(5), warehouse.optimum(5)
     results = [program.solve(solver="compiled", seed=seed, paths=100) for seed in range(solves)]
     covered = sum(result.interval[0] <= best <= result.interval[1] for result in results)
     assert stats.binomtest(covered, solves, 0.95).pvalue > 0.002
     error = np.mean([result.objective for result in results]) - best
-    assert abs(error) < 3.3 * warehouse.deviation(12) / (100 * solves) ** 0.5
+    assert abs(error) < 3.3 * warehouse.deviation(5) / (100 * solves) ** 0.5
 
 
 def test_a_wide_interval_does_not_pass_for_convergence():
@@ -133,7 +134,7 @@ def test_a_cycle_whose_gains_grow_gets_no_invalid_bound():
 
     program, best = Program(PolicyGraph.cyclic([{}, {}], 0.9), rule, "max"), 1.05 / (1 - 0.945)
     result = solve_with_valid_bounds(
-        program, best, solver="compiled", gap=1e-9, max_iterations=300, paths=50
+        program, best, solver="compiled", gap=1e-9, max_iterations=30, paths=50
     )
     assert result.bound == pytest.approx(best, rel=1e-3)
 

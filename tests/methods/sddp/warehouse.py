@@ -2,7 +2,7 @@
 
 A unit costs 0.5 to order, 1 a period to hold, and 3 a period to owe. Demand is at most 5 with
 chance 0.5 and at most 9 with chance 0.8. The newsvendor's fractile lies between these, in every
-period, so it is best to order up to 9.
+period, so it is best to order up to 9. On a cycle that needs a discount factor above 1/3.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def rule(m, node, parent):
 
 
 def _remembering(m, node, parent):
-    m.past = pyo.Expression(expr=0 if node.is_root else 0.9 * parent.past + node["demand"])
+    m.past = pyo.Expression(expr=0 if node.is_root else 0.9 * parent.past + node["mark"])
     term = rule(m, node, parent)
     m.never_binds = pyo.Constraint(expr=m.held + m.past <= 1000)
     return term
@@ -37,12 +37,17 @@ def _remembering(m, node, parent):
 
 def unwalkable(periods, sense="min", risk=None):
     """The same with a needless state that differs on every path, so that no paths can be merged."""
-    return warehouse(periods, sense, risk, _remembering)
+    outcomes = [
+        own | {"probability": own["probability"] / 20, "mark": np.sqrt(own["demand"] + k / 20)}
+        for own in PERIOD["outcomes"]
+        for k in range(20)
+    ]
+    return warehouse(periods, sense, risk, _remembering, {"outcomes": outcomes})
 
 
-def warehouse(periods, sense="min", risk=None, rule=rule):
+def warehouse(periods, sense="min", risk=None, rule=rule, period=PERIOD):
     signed = rule if sense == "min" else lambda *arguments: -rule(*arguments)
-    return Program(PolicyGraph.linear([{}, *[PERIOD] * periods]), signed, sense, risk=risk)
+    return Program(PolicyGraph.linear([{}, *[period] * periods]), signed, sense, risk=risk)
 
 
 def endless_warehouse(discount):
