@@ -2,6 +2,8 @@
 
 import pytest
 
+from stochalm import StageError
+
 SOLVERS = ["highs", "compiled"]
 SOLVERS_FOR_LONG_RUNS = [pytest.param("highs", marks=pytest.mark.slow), "compiled"]
 BOUND_ROUNDING = 1e-7  # by which a bound may seem to pass the optimum, as a share of its size
@@ -41,11 +43,14 @@ def check_random(case, optimum, **options):
     """``optimum`` is that of the extensive form, and None if that is infeasible."""
     options = {"gap": 1e-6, "max_iterations": 10_000, "paths": 20} | options
     if optimum is None:
-        result = case.program().solve("sddp", **options)
-        assert (result.status, result.has_solution) == ("infeasible", False), result.notes
-        return result
+        try:
+            result = case.program().solve("sddp", **options)
+        except StageError as error:  # one stage is so whatever state it gets
+            assert "is infeasible" in str(error)
+        else:
+            assert (result.status, result.has_solution) == ("infeasible", False), result.notes
+        return
     result = solve_with_valid_bounds(case.program(), optimum, case.unit, **options)
     assert result.status == "optimal", (case.features, result.notes)
     for value in (result.bound, result.objective):
         assert value == pytest.approx(optimum, rel=2e-6, abs=2e-6 * case.unit), case.features
-    return result

@@ -54,7 +54,9 @@ def test_a_policy_that_was_stopped_early_is_worth_what_it_says(seed):
 @pytest.mark.parametrize("seed", seeds(3, 60))
 def test_on_the_unrolled_tree_itself_it_agrees_too(seed):
     case = random_graph(1000 + seed)
-    result = case.program().with_tree(case.graph.unroll()).solve("sddp", gap=1e-6, solver="compiled")
+    result = (
+        case.program().with_tree(case.graph.unroll()).solve("sddp", gap=1e-6, solver="compiled")
+    )
     if (optimum := case.optimum()) is None:
         assert result.status == "infeasible"
     else:
