@@ -54,7 +54,7 @@ class TreeModel(Parameters):
 
     @abstractmethod
     def program(self, tree: Tree) -> Program:
-        """The model on a tree."""
+        """The model on a tree. A study with the recipe of a policy graph passes that instead."""
 
     def summary(self, result: Result) -> dict[str, pd.DataFrame]:
         """Tables by title, which are printed and reported. The result has the whole tree."""
