@@ -173,6 +173,7 @@ def test_failures_are_counted_by_path(monkeypatch):
     assert any('left out, since "forbidden" could not go on' in note for note in found.notes)
 
 
+@pytest.mark.slow
 def test_a_measure_of_the_total_is_taken_over_the_paths_and_a_nested_one_is_not():
     def with_risk(risk):
         return followed(lambda tree: saver(tree).with_risk(risk), given(STOCKS))

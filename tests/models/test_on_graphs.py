@@ -74,7 +74,12 @@ def unseen_paths(count=7):
 
 
 @pytest.mark.parametrize(
-    ("name", "start"), [("chords", 0), ("squares and a plan", 2025), ("insurer", 0)]
+    ("name", "start"),
+    [
+        ("chords", 0),
+        pytest.param("squares and a plan", 2025, marks=pytest.mark.slow),
+        ("insurer", 0),
+    ],
 )
 def test_a_policy_has_the_value_and_the_tables_of_the_unrolled_tree(name, start):
     model, graph = MODELS[name], lattice(start)
