@@ -332,5 +332,5 @@ def _require(names: Sequence[State], given: dict[State, float], subject: str) ->
     if missing := [state_label(name) for name in names if name not in given]:
         raise InputError(
             f"{subject} the state {quoted(missing[0])}, which was not given; give a value for each "
-            f"of {listed(list(map(state_label, names)))}, as the previous decision has them"
+            f"of {listed(list(map(state_label, names)))}, as decide gives them for the node before"
         )

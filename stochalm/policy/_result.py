@@ -75,10 +75,10 @@ def policy_result(
     problem: GraphProblem, trained: Trained, seconds: dict[str, float]
 ) -> PolicyResult:
     """The result of a training."""
-    graph, followed = problem.plain.graph, trained.followed
-    tree = tree_of_paths(graph, trained.paths) if followed and trained.paths else graph.unroll(1)
+    graph, sample = problem.plain.graph, trained.sample
+    tree = tree_of_paths(graph, sample.paths) if sample else graph.unroll(1)
+    followed = sample.followed if sample else None
     outcome = replace(trained.outcome, x=np.zeros(0) if followed else None)
-    assert trained.problems
     source = Simulation(problem.plain, trained.problems, tree, followed, outcome, seconds)
     source.margin, source.counts = trained.margin, trained.counts
     return PolicyResult(source, problem, trained)

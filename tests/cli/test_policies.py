@@ -58,7 +58,7 @@ def solved(capfd, *arguments, status=0):
 
 
 def test_an_endless_study_from_the_terminal_to_the_folder_and_back(capfd, tmp_path, monkeypatch):
-    monkeypatch.setattr("stochalm.methods.sddp._training.walk", lambda *_: None)  # slow to give up
+    monkeypatch.setattr("stochalm.methods.sddp._judging.walk", lambda *_: None)  # slow to give up
     run = stochalm_here(capfd, "solve", "store.toml", "--set", "rent=0.1", "--out", "out")
     assert run.returncode == 0, run.stderr
     lines = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochalm.backends.stages import SOLVED, Answers, StageSolver
+from stochalm.backends.stages import SOLVED, Answers, StageLPs, StageSolver
 
 
 class Level(NamedTuple):
@@ -55,6 +55,27 @@ def follow(solver: StageSolver, parent: np.ndarray, outcome: np.ndarray) -> Foll
         below = slice(nodes.stop, int(np.searchsorted(parent, nodes.stop)))
         nodes, incoming = below, answers.state[row[parent[below] - nodes.start]]
     return Followed(levels, None)
+
+
+def overpaid_curve(problems: StageLPs, followed: Followed) -> str | None:
+    """A variable that must equal its function, and that some decision lets differ from it."""
+    for level in followed.levels:
+        outcomes = np.zeros(len(level.incoming), dtype=np.int64)
+        outcomes[level.row] = level.outcome
+        for index in np.unique(problems.stage_of[outcomes]):
+            lp, rows = problems.stages[index], problems.stage_of[outcomes] == index
+            if not any(curve.form.exact for curve in lp.stage.group.convex_rows):
+                continue
+            numbers, x = lp.all_numbers(), level.answers.x[rows].T
+            numbers = numbers._replace(curves=numbers.curves[problems.slot_of[outcomes[rows]]].T)
+            for curve, own in lp.curves(numbers):
+                excess = (
+                    curve.form.sign * x[curve.value]
+                    - lp.height_at(curve, own, x[curve.argument])[0]
+                )
+                if curve.form.exact and np.any(excess > 1e-6 * (1 + np.abs(x[curve.value]))):
+                    return lp.stage.group.columns.name(curve.value)
+    return None
 
 
 def mean_and_margin(totals: np.ndarray, chance: np.ndarray) -> tuple[float, float]:

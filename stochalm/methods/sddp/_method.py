@@ -79,7 +79,7 @@ class SDDP(SolutionMethod):
         notes += [f"Chose HiGHS for the stage problems, since {objection}."] * bool(objection)
         if self.future_bound is not None:
             notes.append("The bound holds only if the future_bound that was given does.")
-        trained.outcome, trained.problems = trained.outcome.after(*notes), problems
+        trained.outcome = trained.outcome.after(*notes)
         trained.solver = self.solver
         return trained, members[0]
 

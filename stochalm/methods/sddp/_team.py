@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from stochalm.backends.stages import Answers, Cuts
+from stochalm.backends.stages import Answers, Cuts, Unsolvable
 from stochalm.methods.sddp._passes import Infeasible, Passes, Visits
 from stochalm.parallel import RankGroup
 
@@ -39,11 +39,11 @@ class Team:
     def each(self, work: Callable[[Passes, int], _Value]) -> list[_Value]:
         """What every member of every rank makes of its own number."""
 
-        def guarded(member: Passes, number: int) -> tuple[_Value] | None:
+        def guarded(member: Passes, number: int) -> tuple[_Value] | Infeasible | Unsolvable:
             try:
                 return (work(member, number),)
-            except Infeasible:
-                return None
+            except (Infeasible, Unsolvable) as verdict:  # at which all must end alike
+                return verdict
 
         others = [
             self._threads.submit(guarded, member, self._offset + number)
@@ -55,9 +55,10 @@ class Team:
             wait(others)
         found = self._ranks.allgather(own + [other.result() for other in others])
         results = [result for theirs in found for result in theirs]
-        if None in results:
-            raise Infeasible
-        return [result[0] for result in results if result]
+        for result in results:
+            if isinstance(result, Exception):
+                raise result
+        return [result[0] for result in results if isinstance(result, tuple)]
 
     def improve(self, work: Callable[[Passes, int], _Value]) -> list[_Value]:
         """As ``each``. Afterwards every member has the cuts that the others made meanwhile."""
@@ -77,6 +78,11 @@ class Team:
             member.solver.pool.add(Cuts(*(part[order] for part in others)))
         self.take_as_shared()
         return list(values)
+
+    def alone(self, work: Callable[[Passes], _Value]) -> _Value:
+        """What the first member of the first rank works out. The others get any cuts of it."""
+        found: list[Any] = self.improve(lambda member, number: None if number else work(member))
+        return found[0]
 
     def take_as_shared(self) -> None:
         """Note that the members' cuts need not be exchanged."""
@@ -105,10 +111,7 @@ class Team:
         answers = Answers(*map(np.concatenate, zip(*self.each(solved), strict=True)))
         node, state = visits.nodes[at], visits.states[at]
         if self.first.without_bound(np.concatenate(parts), answers) is not None:
-            alone = Visits(node[None], state[None])
-            return self.improve(lambda member, number: 0 if number else member.backward(alone)[0])[
-                0
-            ]
+            return self.alone(lambda first: first.backward(Visits(node[None], state[None]))[0])
         residual = self.each(lambda member, _: member.finish_step(node, state, answers, True))[0]
         self.take_as_shared()
         return residual

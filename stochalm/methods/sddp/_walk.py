@@ -51,7 +51,7 @@ def walk(passes: Passes, most_problems: float, is_out_of_time: Callable[[], bool
         going_on = np.flatnonzero(~graph.is_leaf[problems.owner[outcomes]])
         owners, rounded = (
             problems.owner[outcomes[going_on]],
-            np.rint(handed[going_on] * _GRID) + 0.0,
+            np.rint(np.clip(handed[going_on], -1e250, 1e250) * _GRID) + 0.0,
         )
         chosen, which = distinct(owners, rounded)
         if np.diff(steps.start)[owners[chosen]].sum() > most_problems + len(steps.outcome) * first:
