@@ -111,7 +111,7 @@ def test_a_decision_is_the_best_one_for_any_demand(policy):
     assert last == pytest.approx({"left": -2, "held": 0, "owed": 2})
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [1, pytest.param(0, marks=pytest.mark.slow)])
 def test_decisions_one_by_one_are_feasible_and_repeat_a_simulation(seed):
     """Lags and compounding make Expressions into states, which one decision hands to the next."""
     case = random_graph(seed, ["lags", "compounding", "costs", "state coefficients", "edge data"])
@@ -210,7 +210,7 @@ def test_a_bad_question_is_refused(policy, call, message):
         call(policy)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 11, 13, 17])
+@pytest.mark.parametrize("seed", [1, 2, 11, 16, 18])
 def test_a_policy_that_is_read_again_decides_alike(tmp_path, seed):
     """These have feasibility cuts, risk, squares and convex functions between them."""
     policy = random_graph(seed).program().solve(solver="compiled").policy

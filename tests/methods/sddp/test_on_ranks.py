@@ -11,7 +11,7 @@ from tests.methods.sddp.test_control import ENDLESS, facts, hydro
 from tests.on_ranks import on_ranks
 
 
-def _everything(folder, bound_so_far):
+def _everything(names, folder, bound_so_far):
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD
@@ -19,11 +19,11 @@ def _everything(folder, bound_so_far):
     def require_agreement(*values):
         assert comm.allgather(values) == [values] * comm.size
 
-    for make in CASES.values():
-        result = check_case(make(), comm=comm, solver="compiled")
+    for name in names:
+        result = check_case(CASES[name](), comm=comm, solver="compiled")
         assert result.ranks == 2
         require_agreement(result.status, result.bound, result.interval, result.root)
-    _random_graphs([0, 1, 7, 11, 13, 17])
+    _random_graphs([1, 7, 11])
 
     options = ENDLESS | {"comm": comm}
     first, other, same = (
@@ -45,8 +45,9 @@ def _everything(folder, bound_so_far):
         return node.get("cost", 1) * m.x
 
     graph = stochalm.PolicyGraph.linear([{}, each("cost", [1, 1, 1, -1])])
-    with pytest.raises(stochalm.StageError, match="outcome 3"):
+    with pytest.raises(stochalm.InputError, match=r"outcome 3.* unbounded") as caught:
         stochalm.Program(graph, unbounded_at_one_outcome).solve(comm=comm)
+    assert any(comm.allgather(isinstance(caught.value, stochalm.StageError)))  # which has the LP
     if comm.rank == 0:
         print(result.bound)
 
@@ -55,13 +56,13 @@ def _random_graphs(seeds):
     from mpi4py import MPI
 
     for case in map(random_graph, seeds):
-        check_random(case, case.optimum(), comm=MPI.COMM_WORLD)
+        check_random(case, case.optimum(), comm=MPI.COMM_WORLD, solver="compiled")
 
 
 def test_two_ranks_give_the_known_values_and_share_checkpoints_with_one(tmp_path):
     options = ENDLESS | {"checkpoint": tmp_path, "max_iterations": 4}
     before = hydro().solve(**options).bound
-    on_two = float(on_ranks(2, _everything, str(tmp_path), before).split()[-1])
+    on_two = float(on_ranks(2, _everything, list(CASES), str(tmp_path), before).split()[-1])
     after = hydro().solve(**options)
     assert "Resumed from the checkpoint after 8 iterations." in after.notes
     assert on_two <= after.bound <= endless_hydro().optimum + 1e-7

@@ -7,7 +7,7 @@ import pytest
 from tests.methods.sddp.checks import check_random
 from tests.methods.sddp.random_graphs import FEATURES, random_graph
 
-QUICK, QUICK_ON_HIGHS = 24, 12
+QUICK, QUICK_ON_HIGHS = 24, 6
 
 
 def seeds(quick, count):

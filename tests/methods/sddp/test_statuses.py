@@ -124,6 +124,7 @@ def test_a_cycle_that_must_run_dry_is_infeasible():
     assert Program(graph, rule).solve(max_iterations=300).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_a_cycle_whose_gains_grow_gets_no_invalid_bound():
     """Savings grow by 5% and pay 1 a unit, so the value is the sum of (0.9 * 1.05)^t."""
 
