@@ -5,6 +5,7 @@ import zipfile
 from functools import cache
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from scipy import stats
 
@@ -293,3 +294,44 @@ def test_a_file_that_cannot_be_written_is_refused(policy, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="cannot be written"):
         policy.write(tmp_path / "file" / "policy.npz")
+
+
+def indexed_bills(price=1):
+    """Each year's bill is the last one's times the growth, and is paid at a price."""
+
+    def rule(m, node, parent):
+        m.bill = pyo.Expression(expr=10 if node.is_root else node["growth"] * parent.bill)
+        m.paid = pyo.Var()
+        m.due = pyo.Constraint(expr=m.paid >= m.bill + node["fee"])
+        return price * m.paid
+
+    year = {"fee": 0, "outcomes": [{"growth": 1}, {"growth": 2}]}
+    return Program(stochalm.PolicyGraph.linear([{"fee": 0}, year]), rule)
+
+
+def test_the_root_serves_as_a_state_although_it_hands_on_an_expression():
+    result = indexed_bills().solve(solver="highs", paths=2)
+    assert result.root == pytest.approx({"paid": 10, "bill": 10})
+    assert result.policy.decide(1, result.root, {"growth": 1.2})["paid"] == pytest.approx(12)
+
+
+def test_misspelt_data_are_not_replaced_by_what_is_fixed_at_the_node():
+    result = indexed_bills().solve(solver="highs", paths=2)
+    with pytest.raises(InputError, match='did you mean "fee"'):
+        result.policy.decide(1, result.root, {"growth": 1, "fees": 3})
+    decision = result.policy.decide(1, result.root, {"growth": 1, "fee": 3, "fees": 0})
+    assert decision["paid"] == pytest.approx(13)
+
+
+def test_a_policy_does_not_mix_its_cuts_with_a_parameter_that_changed_later(tmp_path):
+    price = pyo.Param(mutable=True, initialize=1)
+    price.construct()
+    program = indexed_bills(price)
+    result, tree = program.solve(solver="highs", paths=2), program.graph.unroll()
+    price.set_value(3)
+    with pytest.raises(InputError, match="has changed"):
+        result.policy.follow(tree)
+    result.policy.write(file := tmp_path / "policy.npz")
+    assert stochalm.read_policy(file, program).follow(tree).objective == pytest.approx(75)
+    assert program.solve(solver="highs", paths=2).objective == pytest.approx(75)
+    assert result.objective == pytest.approx(25)

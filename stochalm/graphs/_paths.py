@@ -104,8 +104,19 @@ def tree_of_paths(graph: PolicyGraph, paths: Paths) -> Tree:
     columns[ORIGIN] = np.array(graph.names, dtype=object)[nodes]
     if np.any(paths.discount != 1):
         columns[DISCOUNT] = paths.discount
-    time = None if np.isnan(own.time).any() else own.time[nodes]
-    return tree_of_columns(paths.parent, paths.probability, time, None, columns)
+    return tree_of_columns(paths.parent, paths.probability, _times(graph, paths), None, columns)
+
+
+def _times(graph: PolicyGraph, paths: Paths) -> np.ndarray | None:
+    """The graph's times. A node without one is a year after its parent, if no later one has any."""
+    own = graph.structure
+    time, is_timed = own.time[own.owner[paths.outcome]], ~np.isnan(own.time)
+    if is_timed.all():
+        return time
+    if np.array_equal(own.time[is_timed], own.stage[is_timed]):
+        return None
+    tree, step = Tree(paths.parent), float(not is_timed[own.target[~is_timed[own.source]]].any())
+    return tree.path_max(np.nan_to_num(time, nan=time[0])) + step * tree.path_sum(np.isnan(time))
 
 
 def located(graph: PolicyGraph, tree: Tree) -> tuple[np.ndarray, Columns]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import os
 import time
@@ -123,9 +124,8 @@ class Policy:
         level = Level(slice(0, 1), outcomes, np.zeros(1, dtype=int), incoming, answers)
         (batch,) = Batch.all_of(plain, solver.problems, level)
         values = batch.variables() | batch.expressions({k: np.array([v]) for k, v in given.items()})
-        handed = answers.state[0] * solver.problems.state_unit[position]
         known = {name: own[0] for name, own in values.items() if not np.isnan(own[0])}
-        return shaped(known | dict(zip(lp.stage.outgoing, handed, strict=False)))
+        return shaped(known | batch.handed_on(solver.problems.state_unit[position]))
 
     def states(self, node: Hashable) -> list[str]:
         """The names of the states that a node hands on, such as ``"hold[stocks]"``.
@@ -201,6 +201,11 @@ class Policy:
                 "this program was read from SMPS files, so it has no rule to put on other data; "
                 "use simulate"
             )
+        if self._problem.rule.outside.is_outdated():
+            raise InputError(
+                "a Pyomo component outside the rule has changed since this policy was made; solve "
+                "again, or keep the old cuts by policy.write and stochalm.read_policy"
+            )
         return self._problem.rule
 
     @cached_property
@@ -237,6 +242,7 @@ class Policy:
         own, rule = self._graph.outcomes_of(node), self._problem.rule
         if not (data is None or isinstance(data, Mapping)):
             raise InputError(f"the data are a {type(data).__name__}; give a dict, as of an outcome")
+        _refuse_misspelt(data or {}, self._graph.keys())
         if not data and own.stop - own.start == 1:
             return (
                 self._problem.plain,
@@ -305,6 +311,17 @@ def _failure(solver: StageSolver, outcome: int, state: np.ndarray, status: int) 
             "data, or let a variable with a cost make up what is missing"
         )
     return stage_error(solver, outcome, state, cause)
+
+
+def _refuse_misspelt(data: Mapping[Any, Any], keys: Sequence[Hashable]) -> None:
+    """A value that is fixed at the node would silently take the place of a misspelt one."""
+    left_out = [str(key) for key in keys if key not in data]
+    for key in (key for key in data if key not in keys and key != "time"):
+        for meant in difflib.get_close_matches(str(key), left_out, n=1):
+            raise InputError(
+                f"the graph has no data {quoted(key)}; did you mean {quoted(meant)}? If not, give "
+                "that too"
+            )
 
 
 def _flat(state: Mapping[str, Any] | None) -> dict[State, float]:

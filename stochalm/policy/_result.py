@@ -24,7 +24,8 @@ class PolicyResult(SampledResult):
 
     ``bound`` always holds. ``objective`` is the policy's exact value where the graph is small
     enough to walk, and else its mean on fresh paths. ``tree`` is those paths, and ``frame``,
-    ``duals`` and ``totals`` give the decisions on them.
+    ``duals`` and ``totals`` give the decisions on them. ``root`` also has the root's other states,
+    such as Expressions that it hands on.
     """
 
     def __init__(self, _source: Simulation, _problem: GraphProblem, _trained: Trained) -> None:

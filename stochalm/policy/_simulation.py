@@ -74,6 +74,11 @@ class Batch(NamedTuple):
         linked = [before.get(self.stage.read[at], unknown) for at in named.links[:, 1]]
         return dict(zip(states_of(named.names), self.evaluated(named, linked), strict=True))
 
+    def handed_on(self, units: np.ndarray) -> dict[State, float]:
+        """The outgoing states of the first node."""
+        values = self.level.answers.state[self.level.row[self.where[0]]] * units
+        return dict(zip(self.lp.stage.outgoing, values, strict=False))
+
     def term(self) -> np.ndarray:
         """The rule's term, minimised."""
         group = self.stage.group
@@ -194,7 +199,8 @@ class Simulation(Source):
     def root(self) -> dict[str, Any]:
         self.require_values()
         (batch,) = Batch.all_of(self._plain, self._problems, self._levels[0])
-        return shaped({name: own[0] for name, own in batch.variables().items()})
+        variables = {name: own[0] for name, own in batch.variables().items()}
+        return shaped(variables | batch.handed_on(self._problems.state_unit[0]) | variables)
 
     def duals(self, name: str) -> pd.DataFrame:
         self.require_values()

@@ -12,6 +12,8 @@ from stochalm.errors import InputError
 from stochalm.trees._columns import Columns, flattened, is_number, nested, path_name, python_values
 from stochalm.trees._shape import check_size
 
+_AS_POLICY_GRAPH = "or make a policy graph by stochalm.PolicyGraph.from_networkx(graph)"
+
 
 def arrays_of(graph: Any) -> dict[str, Any]:
     """The arguments of ``Tree`` for a graph."""
@@ -91,11 +93,12 @@ def _two_parents_error(graph: Any, child: Hashable, one: Hashable, other: Hashab
         if nx.has_path(graph, child, parent):
             return InputError(
                 f"node {quoted(child)} is its own ancestor, in a cycle; remove the edge from "
-                f"{quoted(parent)} to {quoted(child)}"
+                f"{quoted(parent)} to {quoted(child)}, {_AS_POLICY_GRAPH}"
             )
     return InputError(
         f"node {quoted(child)} has two parents, {quoted(one)} and {quoted(other)}; in a "
-        "scenario tree paths never rejoin, so give each parent its own copy of the node"
+        "scenario tree paths never rejoin, so give each parent its own copy of the node, "
+        + _AS_POLICY_GRAPH
     )
 
 

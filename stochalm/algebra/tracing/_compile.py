@@ -291,7 +291,7 @@ class _Compiler:
         try:
             algebra = BlockAlgebra(block, term, node.stage, above)
         except (ValueError, ArithmeticError) as error:
-            raise InputError(f"at node {quoted(node.label)}: {error}") from None
+            raise InputError(f"at node {quoted(data.tree.labels[position])}: {error}") from None
         for part in filter(self._outside.holds, algebra.scope.looked_up):
             self._require_one_value(part)
         algebra.scope.looked_up.clear()

@@ -34,14 +34,13 @@ from stochalm.algebra.tracing._outside import Outside
 from stochalm.algebra.tracing._rule import Rule
 from stochalm.algebra.tracing._stand_in import Offer, fill, offer_of, plain_state
 from stochalm.algebra.tracing._states import Piece, constants_of, same_pieces, with_states
-from stochalm.base import quoted
+from stochalm.base import listed, quoted
 from stochalm.errors import InputError
-from stochalm.graphs import PolicyGraph
-from stochalm.trees import Columns, tree_of_columns
+from stochalm.graphs import ORIGIN, PolicyGraph
+from stochalm.trees import Columns, Tree, tree_of_columns
 
 _logger = logging.getLogger(__name__)
 
-_POSITION = ("policy_graph", "position")  # as text, so that reading a label splits the classes
 _MOST_OFFERS = 64
 _MOST_NOTES = 5
 
@@ -67,6 +66,16 @@ class _Past(NamedTuple):
 
     offers: dict[Offer, int]
     constants: dict[State, float]
+
+
+class _Compiled(NamedTuple):
+    """A node's stage problems, still without their states, and what they offer."""
+
+    pieces: list[Piece]
+    offers: list[Offer]
+
+
+_Built = dict[int, _Compiled]
 
 
 @dataclass(eq=False)
@@ -95,7 +104,7 @@ class RuleOnGraph:
         """That of one row of data at one node, and the constants that stand for some states."""
         node = int(row.node[0])
         past, compiler = self.pasts[node], _Compiler(self, row, bool(self.pasts[node].constants))
-        pieces = compiler.layer([node], next(iter(past.offers)), past.constants)[node][0]
+        pieces = compiler.layer([node], next(iter(past.offers)), past.constants)[node].pieces
         needed = {node: trained.stage_at(node).outgoing}
         return with_states(self.graph, {node: pieces}, needed)[0], past.constants
 
@@ -119,12 +128,13 @@ class _Compiler:
         self._notes: dict[str, None] = {}
 
     def run(self, needed: Mapping[int, Sequence[State]]) -> tuple[GraphForm, dict[int, _Past]]:
+        """Go out from the root. A node is compiled again whenever its known past changes."""
         graph, pasts = self._graph, {0: _Past({(): 0}, {})}
         pieces: dict[int, list[Piece]] = {}
         pending = [0]
         while pending:
             changed: dict[int, None] = {}
-            for node, (pieces[node], offers) in self._wave(pending, pasts).items():
+            for node, (pieces[node], offers) in self._in_layers(pending, pasts).items():
                 constants = constants_of(pieces[node]) if self._uses_constants else {}
                 for target in graph.structure.target[list(graph.edges_from(node))].tolist():
                     old = pasts.get(target, _Past({}, constants))
@@ -139,38 +149,42 @@ class _Compiler:
         stages = with_states(graph, pieces, needed)
         return GraphForm(graph, tuple(stages), self._owner.sign, notes), pasts
 
-    def _wave(
-        self, nodes: list[int], pasts: dict[int, _Past]
-    ) -> dict[int, tuple[list[Piece], list[Offer]]]:
-        """Compile some nodes, under each offer of their predecessors. All must give the same."""
+    def _in_layers(self, nodes: list[int], pasts: dict[int, _Past]) -> _Built:
+        """Compile some nodes. Those with the same place and past form a layer, and go together."""
         own = self._graph.structure
         layers: dict[Any, list[int]] = defaultdict(list)
         for node in nodes:
             offers, constants = pasts[node]
             shape = own.stage[node], self._graph.is_leaf[node], np.isnan(own.time[node])
             layers[shape, frozenset(offers), frozenset(constants.items())].append(node)
-        built = {}
+        built: _Built = {}
         for layer in layers.values():
-            offers, constants = pasts[layer[0]]
-            if len(offers) > _MOST_OFFERS:
-                raise self._differing(layer[0], list(offers.values()), "text on their blocks")
-            results: list[Any] = []
-            for offer in offers:
-                try:
-                    results.append(self.layer(layer, offer, constants))
-                except InputError as error:
-                    results.append(error)
-            if all(isinstance(result, InputError) for result in results):
-                raise results[0]
-            good = next(at for at, one in enumerate(results) if not isinstance(one, InputError))
-            for at, result in enumerate(results):
-                pair = [list(offers.values())[index] for index in (good, at)]
-                if isinstance(result, InputError):
-                    raise self._differing(layer[0], pair, f"after the second, {result}")
-                for node in layer if at != good else ():
-                    if not same_pieces(result[node][0], results[good][node][0]):
-                        raise self._differing(node, pair, "the rule acts on that")
-            built |= results[good]
+            built |= self._under_each_offer(layer, pasts[layer[0]])
+        return built
+
+    def _under_each_offer(self, layer: list[int], past: _Past) -> _Built:
+        """Whichever predecessor the nodes follow, the rule must give the same problems."""
+        givers, first = past.offers, layer[0]
+        if len(givers) > _MOST_OFFERS:
+            raise self._differing(first, list(givers.values()), "text on their blocks")
+        results, errors = dict[Offer, _Built](), dict[Offer, InputError]()
+        for offer in givers:
+            try:
+                results[offer] = self.layer(layer, offer, past.constants)
+            except InputError as error:
+                errors[offer] = error
+        if not results:
+            raise next(iter(errors.values()))
+        (good, built), *others = results.items()
+        for offer, fault in errors.items():
+            pair = [givers[good], givers[offer]]
+            raise self._differing(first, pair, f"after the second, {fault}")
+        for offer, other in others:
+            for node in layer:
+                if not same_pieces(built[node].pieces, other[node].pieces):
+                    names = sorted({f"parent.{entry.name}" for entry in set(good) ^ set(offer)})
+                    pair = [givers[good], givers[offer]]
+                    raise self._differing(node, pair, f"the rule acts on {listed(names)}")
         return built
 
     def _differing(self, node: int, before: list[int], detail: str) -> InputError:
@@ -179,13 +193,11 @@ class _Compiler:
         return InputError(
             f"node {quoted(self._graph.labels[node])} follows {whose}, which differ in what they "
             f"hand on ({detail}); give all its predecessors the same variables or Expressions for "
-            "what it reads from parent"
+            "what it reads from parent, or split it into a node for each case"
         )
 
-    def layer(
-        self, nodes: list[int], offer: Offer, constants: dict[State, float]
-    ) -> dict[int, tuple[list[Piece], list[Offer]]]:
-        """For each node, its stage problems without their states, and what they offer."""
+    def layer(self, nodes: list[int], offer: Offer, constants: dict[State, float]) -> _Built:
+        """Compile a layer, after one stand-in."""
         graph, rows = self._graph, np.concatenate([self._rows_of[node] for node in nodes])
         rows.sort()
         owner, offered = self._rows.node[rows], dict[int, Offer]()
@@ -205,21 +217,21 @@ class _Compiler:
         self._notes |= dict.fromkeys(compiled.notes)
         read = tuple(map(plain_state, states_of(compiled.classes[0].columns)))
         _require_stage_problems(compiled, read)
-        built: dict[int, tuple[list[Piece], list[Offer]]] = {node: ([], []) for node in nodes}
+        built = {node: _Compiled([], []) for node in nodes}
         for group in compiled.classes[1:]:
             offers = [own for at, own in sorted(offered.items()) if at in group.nodes]
             owners = owner[group.nodes - 1]
             for node in np.unique(owners).tolist():
                 own = with_nodes(group, np.flatnonzero(owners == node))
                 own = replace(own, nodes=rows[own.nodes - 1], expressions=_plain(group))
-                built[node][0].append(Piece(own, read))
-                built[node][1].extend(dict.fromkeys(offers))
+                built[node].pieces.append(Piece(own, read))
+                built[node].offers.extend(dict.fromkeys(offers))
         return built
 
-    def _two_stages(self, rows: np.ndarray) -> Any:
+    def _two_stages(self, rows: np.ndarray) -> Tree:
         nodes, at = self._rows.node[rows], np.append(rows[0], rows)
         columns = {path: column[at] for path, column in self._rows.columns.items()}
-        columns[_POSITION] = np.append(nodes[0], nodes).astype(str).astype(object)
+        columns[ORIGIN] = np.array([self._graph.names[n] for n in (nodes[0], *nodes)], object)
         time = np.nan_to_num(self._graph.structure.time[nodes])
         labels = [_Label(row, self._rows.name) for row in (-1, *rows.tolist())]
         parent = np.append(-1, np.zeros(len(rows), dtype=np.int64))
@@ -292,7 +304,7 @@ class _GraphNode(Node):
 
     @property
     def label(self) -> Hashable:
-        self._reader.kind(_POSITION)
+        self._reader.kind(ORIGIN)  # so that each node of the graph is a class of its own
         return self._graph.labels[self._node]
 
     def __getitem__(self, key: Hashable) -> Any:

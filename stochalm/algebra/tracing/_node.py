@@ -13,6 +13,7 @@ import numpy as np
 from stochalm.algebra.tracing._formula import Formula, refuse
 from stochalm.base import quoted, suggestion
 from stochalm.errors import InputError
+from stochalm.graphs import ORIGIN
 from stochalm.trees import Path, Tree, columns_of, is_whole, path_name, present
 
 TIME: Path = ("time",)
@@ -150,7 +151,13 @@ class Node:
         """The name of the node. A rule that reads it is built node by node."""
         if self._reader.reads is not None:
             refuse()
-        return self._tree.labels[self._position]
+        if ORIGIN in self._reader.data.columns:
+            raise InputError(
+                "the rule reads node.label, which on this tree is not that of the policy graph "
+                'from which the tree came; read node["policy_graph"]["node"], which is the '
+                "graph's label as text, or other data"
+            )
+        return self._reader.label
 
     def __getitem__(self, key: Hashable) -> Any:
         return self._reader.read((key,))
@@ -165,7 +172,9 @@ class Node:
         return self._reader.read((key,)) if key in self else default
 
     def __repr__(self) -> str:
-        return f"<Node {self.label!r} at stage {self.stage}>"
+        if self._reader.reads is not None:
+            refuse()
+        return f"<Node {self._reader.label!r} at stage {self.stage}>"
 
 
 def reader_of(node: Node) -> NodeReader:
@@ -182,6 +191,10 @@ class NodeReader:
     reads: Reads | None = None
     gives_views: bool = False  # in place of dicts; they can say more about a missing key
     values: dict[Path, Any] = field(default_factory=dict)  # so that two reads give one object
+
+    @property
+    def label(self) -> Hashable:
+        return self.data.tree.labels[self.position]
 
     def kind(self, path: Path) -> Kind:
         kinds, codes = self.data.kinds(path)
@@ -222,11 +235,13 @@ class NodeReader:
         known = self.data.entries.get(path[:-1], {})
         if path[-1] in known:
             remedy = "give it a value there, or do not read it there"
+        elif "outcomes" in known:
+            remedy = 'a tree has no "outcomes", so give stochalm.PolicyGraph.from_networkx(graph)'
         else:
             remedy = f"no node has it: {suggestion(path[-1], known)}"
-        label = self.data.tree.labels[self.position]
         return MissingData(
-            f"node {quoted(label)} has no {quoted(path_name(path))}, which the rule reads; {remedy}"
+            f"node {quoted(self.label)} has no {quoted(path_name(path))}, which the rule reads; "
+            f"{remedy}"
         )
 
 

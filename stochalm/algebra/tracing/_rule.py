@@ -64,13 +64,14 @@ def real_node_term(rule: Rule, block: Any, node: Node, parent: Any) -> Any:
         raise
     except Exception as error:
         line = users_line(traceback.extract_tb(error.__traceback__))
+        label = quoted(reader_of(node).label)
         if isinstance(error, KeyError) and (missing := _missing_data(error, rule, node, parent)):
             raise InputError(f"{missing}{line}") from None
         if isinstance(error, InputError):
-            raise InputError(f"at node {quoted(node.label)}: {error}") from None
+            raise InputError(f"at node {label}: {error}") from None
         cause = " ".join(str(error).split())
         cause = _usual_slip(error, cause, block, parent) or f"{type(error).__name__}: {cause}"
-        raise RuleError(f"the rule failed at node {quoted(node.label)}{line}: {cause}") from error
+        raise RuleError(f"the rule failed at node {label}{line}: {cause}") from error
 
 
 def _missing_data(error: KeyError, rule: Rule, node: Node, parent: Any) -> MissingData | None:
