@@ -113,7 +113,8 @@ def _outcomes(data: dict[Any, Any], place: str) -> Outcomes:
 def _refuse_misnamed(outcomes: Sequence[Mapping[Any, Any]], whose: str) -> None:
     """Data may sum to 1 by accident, so the key's name must suggest a probability too."""
     for key in outcomes[0]:
-        name, values = str(key).lower(), [one.get(key) for one in outcomes]
+        name = str(key).lower()
+        values: list[Any] = [one.get(key) for one in outcomes]
         is_suspect = name.startswith("prob") or name in ("p", "chance", "weight")
         is_uneven = is_suspect and all(map(is_number, values)) and len(set(values)) > 1
         if is_uneven and abs(np.sum(values) - 1) < 1e-3:
@@ -185,7 +186,7 @@ def layered(stages: Any, transitions: Any = None) -> nx.DiGraph:
     """
     if not isinstance(stages, Sequence) or isinstance(stages, str) or not stages:
         raise InputError("the stages must be a list that starts with the root's data, such as [{}]")
-    graph, before = nx.DiGraph(), list[Hashable]()
+    graph, before = nx.DiGraph(), list[Any]()
     if not (transitions is None or isinstance(transitions, Sequence | np.ndarray)):
         raise InputError("the transitions must be a list with a matrix for each later stage")
     if transitions is not None and len(transitions) != len(stages) - 1:

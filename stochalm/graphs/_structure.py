@@ -97,7 +97,7 @@ def structure_of(
     sets = {(0, id(root)): root}
     for edge in sorted(edges, key=lambda edge: edge.target):
         sets.setdefault((edge.target, id(edge.outcomes)), edge.outcomes)
-    counts = [np.count_nonzero(own.chance) for own in sets.values()]
+    counts = [int(np.count_nonzero(own.chance)) for own in sets.values()]
     OUTCOMES.check(sum(counts), "the policy graph has", "use fewer outcomes a node")
     ends = dict(zip(sets, np.cumsum(counts).tolist(), strict=True))
     stop = np.array([ends[edge.target, id(edge.outcomes)] for edge in edges], dtype=np.int64)

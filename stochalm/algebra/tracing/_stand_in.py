@@ -170,7 +170,7 @@ def _is_asked_by_rule() -> bool:
 
 
 def _guard(part: Any, guard: type) -> None:
-    object.__setattr__(part, "__class__", _guarded_class(type(part), guard))
+    object.__setattr__(part, "__class__", _guarded_class(part.__class__, guard))
 
 
 @cache

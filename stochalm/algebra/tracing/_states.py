@@ -46,7 +46,7 @@ class Piece(NamedTuple):
         factors = [*range(group.width), *(self.read[at] for at in named.links[:, 1])]
         return [
             ([factors[at] for at in (named.first[k], named.second[k]) if at != CONSTANT], value)
-            for k in np.flatnonzero(named.row == names.index(state))
+            for k in np.flatnonzero(named.row == names.index(state)).tolist()
             if np.any(value := Draft(group, None).value(named.values, k))
         ]
 
@@ -141,8 +141,8 @@ def same_pieces(ones: Sequence[Piece], others: Sequence[Piece]) -> bool:
 def _facts(piece: Piece) -> list[Any]:
     group, named = piece.group, piece.group.expressions
     assert named
-    numbers = group.lower, group.upper, group.row_lower, group.row_upper, group.cost, group.offset
-    numbers += group.matrix.values, group.quadratic.values, group.curve_numbers, named.values
+    numbers = [group.lower, group.upper, group.row_lower, group.row_upper, group.cost, group.offset]
+    numbers += [group.matrix.values, group.quadratic.values, group.curve_numbers, named.values]
     arrays = [group.nodes, group.matrix.row, group.matrix.column, group.quadratic.row]
     arrays += [group.quadratic.column, named.row, named.first, *map(group.values, numbers)]
     read = [piece.read[at] for at in named.links[:, 1]]

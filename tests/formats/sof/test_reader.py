@@ -81,7 +81,8 @@ def test_any_text_is_a_name(tmp_path, names, method):
     result = read(tmp_path, json.loads(text)).solve(method, solver="highs")
     buy, kept = (json.loads(f'"{names.get(name, name)}"') for name in ("buy", "kept"))
     assert result.objective == pytest.approx(SHOP)
-    assert result.root == pytest.approx({kept: 10, buy: 8})
+    assert (result.root[kept], result.root[buy]) == pytest.approx((10, 8))
+    assert method == "sddp" or len(result.root) == 2  # a policy's root has the state too
     assert result.frame(buy).iloc[0, -1] == pytest.approx(8)
 
 
