@@ -81,6 +81,7 @@ def test_an_endless_study_from_the_terminal_to_the_folder_and_back(capfd, tmp_pa
 
     loaded = package.read_result("out")
     assert (loaded.status, loaded.interval) == ("converged", pytest.approx(summary["interval"]))
+    assert loaded.root == summary["root"] and loaded.root.keys() == {"buy", "stock", "level"}
     assert loaded.totals()["total"].mean() == pytest.approx(summary["objective"])
     assert len(values["variables", "buy"]) == len(loaded.tree)
     policy = package.read_policy("out", read_study("store.toml", overrides={"rent": 0.1}).program())

@@ -82,7 +82,7 @@ class _SavedTables(Source):
         }
         self._totals = listed.get("totals") and _component(listed["totals"], folder, written)
         self.sign = {"min": 1.0, "max": -1.0}[summary["sense"]]
-        self.seconds, self._root_names = dict(summary["seconds"]), list(summary["root"] or ())
+        self.seconds, self._root = dict(summary["seconds"]), dict(summary["root"] or ())
         objective, bound = (
             None if summary[key] is None else self.sign * summary[key]
             for key in ("objective", "bound")
@@ -100,8 +100,11 @@ class _SavedTables(Source):
 
     def root(self) -> dict[str, Any]:
         self.require_values()
-        decision: dict[str, Any] = {name: {} for name in self._root_names}
-        for name, (keys, at) in self._tables["variables"].items():
+        decision: dict[str, Any] = dict(self._root)  # but only the tables have the keys' types
+        states = {
+            name: own for name, own in self._tables["expressions"].items() if name in decision
+        }
+        for name, (keys, at) in (states | self._tables["variables"]).items():
             for values in at(0)[1].T.tolist():
                 entries = {key: v for key, v in zip(keys, values, strict=True) if v == v}
                 decision[name] = entries[None] if list(entries) == [None] else entries
