@@ -10,7 +10,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,15 @@ from stochalm.trees import Tree, as_column, flattened, is_number, tree_of_column
 
 if TYPE_CHECKING:
     import networkx as nx
+
+
+class _OneNode(NamedTuple):
+    """The problem of one decision, and the constants that stand for some of its states."""
+
+    plain: GraphForm
+    solver: StageSolver
+    outcome: int
+    constants: dict[State, float]
 
 
 class Policy:
@@ -104,7 +113,7 @@ class Policy:
         """
         position, given = self._graph.position(node), _flat(state)
         plain, solver, outcome, constants = self._alone(position, data)
-        lp, factor = solver.problems.at(outcome)[0], solver.problems.states
+        lp = solver.problems.at(outcome)[0]
         for name in constants.keys() & given.keys():
             if not math.isclose(constants[name], given[name], rel_tol=1e-9, abs_tol=1e-12):
                 raise InputError(
@@ -113,10 +122,9 @@ class Policy:
                 )
         needed = [lp.stage.incoming[at] for at in lp.stage.group.links[:, 1]]
         _require(needed, given, f"node {quoted(node)} reads")
-        incoming = np.zeros((1, factor))
-        incoming[0, : len(lp.state_unit)] = [
-            given.get(name, 0.0) for name in lp.stage.incoming
-        ] / lp.state_unit
+        incoming = np.zeros((1, solver.problems.states))
+        for at, name in enumerate(lp.stage.incoming):
+            incoming[0, at] = given.get(name, 0.0) / lp.state_unit[at]
         outcomes = np.array([outcome])
         answers = solver.solve(outcomes, incoming, decides=True, in_full=True)
         if (status := answers.status[0]) != SOLVED:
@@ -186,10 +194,8 @@ class Policy:
                 f"node {quoted(node)} has no cut yet; train the policy for longer"
             )
         slopes, point = cuts.slope[own, : len(names)], np.array([given[name] for name in names])
-        heights, sizes = (
-            cuts.level[own] + slopes @ point,
-            np.abs(cuts.level[own]) + np.abs(slopes) @ np.abs(point),
-        )
+        heights = cuts.level[own] + slopes @ point
+        sizes = np.abs(cuts.level[own]) + np.abs(slopes) @ np.abs(point)
         factor = self._form.sign * self._graph.structure.survival[position]
         slope = slopes[heights >= heights.max() - 1e-9 * sizes].mean(axis=0)
         return float(factor * heights.max()) + 0.0, dict(zip(names, factor * slope, strict=True))
@@ -236,38 +242,27 @@ class Policy:
         )
         return solver
 
-    def _alone(
-        self, node: int, data: Mapping[Any, Any] | None
-    ) -> tuple[GraphForm, StageSolver, int, dict[State, float]]:
+    def _alone(self, node: int, data: Mapping[Any, Any] | None) -> _OneNode:
         own, rule = self._graph.outcomes_of(node), self._problem.rule
         if not (data is None or isinstance(data, Mapping)):
             raise InputError(f"the data are a {type(data).__name__}; give a dict, as of an outcome")
         _refuse_misspelt(data or {}, self._graph.keys())
         if not data and own.stop - own.start == 1:
-            return (
-                self._problem.plain,
-                self._own_solver,
-                own.start,
-                rule.pasts[node].constants if rule else {},
-            )
+            constants = rule.pasts[node].constants if rule else {}
+            return _OneNode(self._problem.plain, self._own_solver, own.start, constants)
         values = {path: column[node] for path, column in fixed_data(self._graph).items()}
-        values |= dict(flattened(data or {}))
+        values |= {path: value for path, value in flattened(data or {}) if path != ("time",)}
         if self._latest[0] != (key := (node, repr(values))):
-            columns = {
-                path: as_column([value], path, 1)
-                for path, value in values.items()
-                if path != ("time",)
-            }
-            nodes, label = np.array([node]), quoted(self._graph.labels[node])
-            stage, constants = self._rule.alone(
-                Rows(nodes, columns, lambda _: label), self._problem.plain
-            )
-            plain = replace(self._problem.plain, stages=(stage,))
-            self._latest = (
-                key,
-                (plain, self._solver(plain, nodes, lambda _: f"node {label}"), 0, constants),
-            )
+            self._latest = key, self._compiled_alone(node, values)
         return self._latest[1]
+
+    def _compiled_alone(self, node: int, values: dict[Any, Any]) -> _OneNode:
+        columns = {path: as_column([value], path, 1) for path, value in values.items()}
+        nodes, label = np.array([node]), quoted(self._graph.labels[node])
+        trained = self._problem.plain
+        stage, constants = self._rule.alone(Rows(nodes, columns, lambda _: label), trained)
+        plain = replace(trained, stages=(stage,))
+        return _OneNode(plain, self._solver(plain, nodes, lambda _: f"node {label}"), 0, constants)
 
     def _result(
         self,

@@ -7,7 +7,7 @@ the program in which each outcome is decided once, from the mean of the states t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,7 @@ _WIDENINGS = 30
 _VANISHING = 1e-9
 
 
-def floors(problems: StageLPs, chances: Sequence[float], given: float | None) -> Cuts:
+def floors(problems: StageLPs, chances: np.ndarray, given: float | None) -> Cuts:
     """The floors that can be had. ``chances`` are those of the graph's successors."""
     graph = problems.graph
     start, outcome, _ = graph.successors
@@ -82,102 +82,137 @@ def _levels(problems: StageLPs, moves: sparse.csr_array, least: np.ndarray) -> n
     return np.where(is_unknown | ~np.isfinite(level), -np.inf, level)
 
 
+class _StateColumns(NamedTuple):
+    """Columns that hold states, each with its outcome and its position among the states."""
+
+    column: np.ndarray
+    outcome: np.ndarray
+    state: np.ndarray
+
+
+class _Apart(NamedTuple):
+    """The problems of all outcomes side by side, with their incoming states as columns."""
+
+    form: ExtensiveForm
+    outcome_of_column: np.ndarray
+    outcome_of_row: np.ndarray
+    offsets: np.ndarray
+    incoming: _StateColumns
+    outgoing: _StateColumns
+
+    @classmethod
+    def of(cls, problems: StageLPs) -> _Apart:
+        outcomes = range(problems.graph.outcomes)
+        forms, incoming, outgoing, first = [], [], [], 0
+        for outcome, (lp, slot) in enumerate(map(problems.at, outcomes)):
+            incoming += [(first + lp.width + k, outcome, k) for k in range(len(lp.state_unit))]
+            outgoing += [(first + at, outcome, k) for k, at in enumerate(lp.state_columns)]
+            forms.append(lp.relaxation(slot))
+            first += len(forms[-1].cost)
+        cost, *sides = (
+            np.concatenate([getattr(own, name) for own in forms])
+            for name in ("cost", "row_lower", "row_upper", "lower", "upper")
+        )
+        heights, widths = zip(*(own.matrix.shape for own in forms), strict=True)
+        return cls(
+            ExtensiveForm.linear(cost, sparse.block_diag([own.matrix for own in forms]), *sides),
+            np.repeat(outcomes, widths),
+            np.repeat(outcomes, heights),
+            np.array([own.offset for own in forms]),
+            _StateColumns(*np.array(incoming, dtype=np.int64).reshape(-1, 3).T),
+            _StateColumns(*np.array(outgoing, dtype=np.int64).reshape(-1, 3).T),
+        )
+
+
 def _affine(problems: StageLPs, moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray] | None:
     """Levels and slopes that one step of the recursion does not lower, if there are any.
 
-    Such a function is a floor if it is bounded above over the states that can be reached.
+    Such a function is a floor if it is bounded above over the states that can be reached. Any
+    multipliers give one, by the Lagrangian on the original data, so the solver is not trusted.
+    """
+    graph, apart = problems.graph, _Apart.of(problems)
+    form, ins, outs = apart.form, apart.incoming, apart.outgoing
+    lowest, highest = _reachable(problems, apart)
+    if not (multipliers := _multipliers(problems, moves, apart, lowest, highest)):
+        return None
+    y, prices = multipliers
+    slope = moves @ prices
+    slope[np.abs(slope) < _VANISHING] = 0
+    if np.isinf(_least(-slope, lowest, highest)[graph.structure.is_on_cycle]).any():
+        return None
+    side = np.where(y > 0, form.row_lower, form.row_upper)
+    y[np.isinf(side)] = side[np.isinf(side)] = 0
+    reduced = form.cost - form.matrix.T @ y
+    reduced[ins.column] -= prices[ins.outcome, ins.state]
+    discounted = graph.structure.survival[:, None] * slope
+    reduced[outs.column] += discounted[problems.owner[outs.outcome], outs.state]
+    terms = _least(reduced, form.lower, form.upper)
+    is_rounding = np.abs(reduced) <= _VANISHING * (1 + abs(form.matrix).T @ np.abs(y))
+    terms[np.isinf(terms) & is_rounding] = 0
+    least = apart.offsets + np.bincount(apart.outcome_of_column, terms, graph.outcomes)
+    least += np.bincount(apart.outcome_of_row, y * side, graph.outcomes)
+    return _levels(problems, moves, least), slope
+
+
+def _multipliers(
+    problems: StageLPs, moves: sparse.csr_array, apart: _Apart, lowest: np.ndarray,
+    highest: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray] | None:  # fmt: skip
+    """The prices of the rows, and of each outcome's incoming states, for one visit.
+
+    With z_n the mean state that node n hands on, each outcome starts from the mean of its
+    predecessors' z. A state without a bound on one side may be moved away from it for free.
     """
     graph, owner, size = problems.graph, problems.owner, problems.states
-    forms = [lp.relaxation(slot) for lp, slot in map(problems.at, range(graph.outcomes))]
-    first = np.cumsum([0, *(len(form.cost) for form in forms)])
-    sides = (
-        np.concatenate([getattr(form, name) for form in forms])
-        for name in ("row_lower", "row_upper", "lower", "upper")
-    )
-    cost = np.concatenate([form.cost for form in forms])
-    apart = ExtensiveForm.linear(cost, sparse.block_diag([form.matrix for form in forms]), *sides)
-    entering, leaving = [], []  # a column, its outcome, and which state it is
-    for outcome in range(graph.outcomes):
-        lp = problems.at(outcome)[0]
-        entering += [(first[outcome] + lp.width + k, outcome, k) for k in range(len(lp.state_unit))]
-        leaving += [(first[outcome] + at, outcome, k) for k, at in enumerate(lp.state_columns)]
-    ins, outs = (np.array(own, dtype=np.int64).reshape(-1, 3).T for own in (entering, leaving))
-    lowest, highest = _reachable(problems, apart, ins, outs)
-
-    # With z_n the mean state that node n hands on, each outcome starts from the mean of its
-    # predecessors' z. A state without a bound on one side may be moved away from it for free.
-    survival = graph.structure.survival
+    form, ins, outs, survival = apart.form, apart.incoming, apart.outgoing, graph.structure.survival
     arrival = sparse.csr_array((survival[owner], (np.arange(len(owner)), owner)))
     system = sparse.csc_array((sparse.eye_array(len(graph)) - moves @ arrival).T)
     departures = np.atleast_1d(spsolve(system, survival * (np.arange(len(graph)) == 0)))
     visits = moves.T @ departures + (np.arange(len(owner)) == 0)
-    width, states = len(cost), len(graph) * size
     if not np.all(visits > 0) or not np.isfinite(visits).all():
         return None
+
+    width, links, means = len(form.cost), len(ins.column), len(graph) * size
     shares = sparse.diags_array(1 / visits) @ moves.T @ sparse.diags_array(departures)
-    mixed = sparse.kron(shares, sparse.eye_array(size), format="csr")[ins[1] * size + ins[2]]
-    taken = sparse.csr_array(
-        (np.ones(ins.shape[1]), (np.arange(ins.shape[1]), ins[0])), (ins.shape[1], width)
+    mixed = sparse.kron(shares, sparse.eye_array(size), "csr")[ins.outcome * size + ins.state]
+    taken = sparse.csr_array((np.ones(links), (np.arange(links), ins.column)), (links, width))
+    giver = owner[outs.outcome]
+    part = visits[outs.outcome] / np.bincount(owner, visits)[giver]
+    given = sparse.csr_array((part, (giver * size + outs.state, outs.column)), (means, width))
+    zeros, free = np.zeros(links), np.full(means, np.inf)
+    joined = ExtensiveForm.linear(
+        np.append(visits[apart.outcome_of_column] * form.cost, np.zeros(means)),
+        sparse.block_array(
+            [[form.matrix, None], [taken, -mixed], [given, -sparse.eye_array(means)]]
+        ),
+        np.concatenate([form.row_lower, zeros, np.where(np.isinf(lowest), -np.inf, 0).ravel()]),
+        np.concatenate([form.row_upper, zeros, np.where(np.isinf(highest), np.inf, 0).ravel()]),
+        np.append(form.lower, -free),
+        np.append(form.upper, free),
     )
-    part = visits[outs[1]] / np.bincount(owner, visits)[owner[outs[1]]]
-    given = sparse.csr_array((part, (owner[outs[1]] * size + outs[2], outs[0])), (states, width))
-    matrix = sparse.block_array(
-        [[apart.matrix, None], [taken, -mixed], [given, -sparse.eye_array(states)]]
-    )
-    weight, zeros, free = (
-        np.repeat(visits, np.diff(first)),
-        np.zeros(ins.shape[1]),
-        np.full(states, np.inf),
-    )
-    form = ExtensiveForm.linear(
-        np.append(weight * cost, np.zeros(states)), matrix,
-        np.concatenate([apart.row_lower, zeros, np.where(np.isinf(lowest), -np.inf, 0).ravel()]),
-        np.concatenate([apart.row_upper, zeros, np.where(np.isinf(highest), np.inf, 0).ravel()]),
-        np.append(apart.lower, -free), np.append(apart.upper, free),
-    )  # fmt: skip
-    (backend := backend_named("highs", {})).load(form)
+    (backend := backend_named("highs", {})).load(joined)
     if (answer := backend.solve(Limits())).claim != "optimal" or answer.y is None:
         return None
-
-    # Only the multipliers are used. The floor follows from them on the original data.
-    heights = [own.matrix.shape[0] for own in forms]
-    y, prices = np.split(answer.y[: sum(heights) + len(zeros)], [sum(heights)])
-    y, by_outcome = y / np.repeat(visits, heights), np.zeros((len(owner), size))
-    by_outcome[ins[1], ins[2]] = prices / visits[ins[1]]
-    slope = moves @ by_outcome
-    slope[np.abs(slope) < _VANISHING] = 0
-    side = np.where(y > 0, apart.row_lower, apart.row_upper)
-    y[np.isinf(side)] = side[np.isinf(side)] = 0
-    reduced = cost - apart.matrix.T @ y
-    reduced[ins[0]] -= by_outcome[ins[1], ins[2]]
-    reduced[outs[0]] += (survival[:, None] * slope)[owner[outs[1]], outs[2]]
-    terms = _least(reduced, apart.lower, apart.upper)
-    terms[
-        np.isinf(terms) & (np.abs(reduced) <= _VANISHING * (1 + abs(apart.matrix).T @ np.abs(y)))
-    ] = 0
-    least = np.add.reduceat(terms, first[:-1]) + [own.offset for own in forms]
-    least += np.bincount(np.repeat(np.arange(len(owner)), heights), y * side, len(owner))
-    if np.isinf(_least(-slope, lowest, highest)[graph.structure.is_on_cycle]).any():
-        return None
-    return _levels(problems, moves, least), slope
+    height, prices = len(apart.outcome_of_row), np.zeros((len(owner), size))
+    prices[ins.outcome, ins.state] = answer.y[height : height + links] / visits[ins.outcome]
+    return answer.y[:height] / visits[apart.outcome_of_row], prices
 
 
-def _reachable(
-    problems: StageLPs, apart: ExtensiveForm, ins: np.ndarray, outs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _reachable(problems: StageLPs, apart: _Apart) -> tuple[np.ndarray, np.ndarray]:
     """For each node, a box that holds all states that it can hand on. ``apart`` gains the boxes."""
     graph, owner = problems.graph, problems.owner
+    form, ins, outs = apart.form, apart.incoming, apart.outgoing
     before, after = (np.array(own) for own in graph.junctions)
     box = np.full((2, 1 + max(*before, *after), problems.states), np.inf)  # lower, minus upper
-    read, written = (before[owner[ins[1]]], ins[2]), (after[owner[outs[1]]], outs[2])
+    read, written = (before[owner[ins.outcome]], ins.state), after[owner[outs.outcome]]
     is_reached = np.arange(len(owner)) == 0
     for sweep in range(10**6):
         known = np.where(box == np.inf, -np.inf, box)
-        apart.lower[ins[0]], apart.upper[ins[0]] = known[0][read], -known[1][read]
-        lower, upper = implied_bounds(apart, 10)
-        wider, counts = box.copy(), is_reached[outs[1]]
+        form.lower[ins.column], form.upper[ins.column] = known[0][read], -known[1][read]
+        lower, upper = implied_bounds(form, 10)
+        wider, counts = box.copy(), is_reached[outs.outcome]
         for side, values in zip(wider, (lower, -upper), strict=True):
-            np.minimum.at(side, (written[0][counts], written[1][counts]), values[outs[0][counts]])
+            np.minimum.at(side, (written[counts], outs.state[counts]), values[outs.column[counts]])
         grown = np.where(
             np.isfinite(box) & (wider < box), box - np.where(np.isinf(box), 0, wider), 0
         )
@@ -186,7 +221,7 @@ def _reachable(
         is_reached |= np.isin(before[owner], after[owner[is_reached]])
         if was_whole and not grown.any() and np.array_equal(np.isinf(box), np.isinf(wider)):
             break
-        extra = sweep - len(graph)
+        extra = sweep - len(graph)  # a box that still grows is widened ever faster, then given up
         box = wider if extra < 0 else wider - grown * 2.0**extra
         if extra > _WIDENINGS:
             box[grown > 0] = -np.inf
