@@ -265,7 +265,7 @@ class Program(Displayed):
             solver: for ``ef`` and ``ph``: ``"highs"``, ``"highs-simplex"``, ``"highs-ipx"``,
                 ``"highs-hipo"``, ``"piqp"``, ``"clarabel"``, or a Pyomo solver or its name.
             gap: the relative gap that counts as optimal: 1e-6 by default, and 1e-4 for ``ph``.
-                It is also that of a statistical stop by ``sddp``, which by default is 0.005.
+                It is also that of a statistical stop by ``sddp``, by default 1e-3 to 1e-2.
             time_limit: in seconds, after which the status is ``"limit"``.
             comm: an mpi4py communicator, all of whose ranks call this with the same program.
                 Without one, ``ph`` uses all the ranks that ``mpiexec`` started, and the other

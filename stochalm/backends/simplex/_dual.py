@@ -17,7 +17,7 @@ from stochalm.backends.simplex._basis import (
     solve_column,
 )
 from stochalm.backends.simplex._slots import NONE_VIOLATED, separate
-from stochalm.backends.simplex._vectors import add_multiple, keep_small
+from stochalm.backends.simplex._vectors import add_multiple, add_squares, highest, keep_small
 from stochalm.base import expanded, subroutine
 
 _FEASIBILITY = 2e-10
@@ -31,17 +31,18 @@ def _leaving(w: Any) -> int:
     best, most, count = -1, 0.0, 0
     for p in range(w.rows):
         j, x = w.basic[p], w.basic_x[p]
-        w.scratch[count], w.used_rows[count] = max(w.lower[j] - x, x - w.upper[j]), p
-        count += w.scratch[count] > _FEASIBILITY * (w.noise + abs(x))
-    if count == 1:
-        return w.used_rows[0]
+        excess = max(w.lower[j] - x, x - w.upper[j])
+        w.scratch[count], w.used_rows[count] = excess, p
+        count += excess > _FEASIBILITY * (w.noise + abs(x))
+    if count <= 1:
+        return w.used_rows[0] if count else -1
+    for p in range(w.stride):
+        w.weight[p] = 0.0
+    for i in range(w.rows):
+        add_squares(w.weight, w.inverse, i * w.stride, w.stride)
     for k in range(count):
-        p, weight = w.used_rows[k], 0.0
-        for i in range(w.rows):
-            weight += w.inverse[i * w.stride + p] ** 2
-        score = w.scratch[k] ** 2 / weight
-        if score > most:
-            best, most = p, score
+        score = w.scratch[k] ** 2 / w.weight[w.used_rows[k]]
+        best, most = (w.used_rows[k], score) if score > most else (best, most)
     return best
 
 
@@ -74,35 +75,35 @@ def _candidates(w: Any, p: int, direction: float) -> int:
 @expanded
 def _entering(w: Any, count: int, shortfall: float) -> tuple[int, int]:
     """The variable that enters, or -1, and how many are listed in ``flipped``."""
-    flips = 0
+    if not count:
+        return -1, 0
     for k in range(count):
         j = w.candidate[k]
-        w.size[k] = abs(w.pivot_row[j])
-        w.ratio[k] = w.reduced[j] * w.side[j]
-    while count:
-        reach = np.inf
-        for k in range(count):
-            reach = min(reach, (max(w.ratio[k], 0.0) + DUAL_TOLERANCE) / w.size[k])
-        best, largest, passed, k = -1, 0.0, flips, 0
-        while k < count:
-            if w.ratio[k] > reach * w.size[k]:
-                k += 1
-                continue
-            j = w.candidate[k]
-            if w.size[k] > largest:
-                best, largest = j, w.size[k]
-            shortfall -= w.size[k] * (w.upper[j] - w.lower[j])
-            w.flipped[passed] = j
-            passed, count = passed + 1, count - 1
-            w.candidate[k], w.size[k], w.ratio[k] = (
-                w.candidate[count],
-                w.size[count],
-                w.ratio[count],
-            )
-        if not (shortfall > 0 and count and passed > flips):
-            return best, flips
-        flips = passed
-    return -1, 0
+        w.ratio[k] = max(w.reduced[j] * w.side[j], 0.0) / -abs(w.pivot_row[j])
+    for k in range(8):
+        w.ratio[count + k] = -np.inf
+    flips = 0
+    while True:  # The ratios are negated, so that the next is the highest of cuts with no slopes.
+        least, k = highest(w.ratio, 0, 0, count, w.ratio, 0)
+        j = w.candidate[k]
+        shortfall -= abs(w.pivot_row[j]) * (w.upper[j] - w.lower[j])
+        if not (shortfall > 0 and flips + 1 < count and least > -np.inf):
+            break
+        w.flipped[flips], w.ratio[k] = j, -np.inf
+        flips += 1
+    best, reach, ties = j, least - DUAL_TOLERANCE / abs(w.pivot_row[j]), 0
+    for k in range(count):
+        w.tied[ties] = k
+        ties += w.ratio[k] >= reach
+    if ties > 1:
+        for tie in range(ties):
+            k = w.tied[tie]
+            reach = max(reach, w.ratio[k] - DUAL_TOLERANCE / abs(w.pivot_row[w.candidate[k]]))
+        for tie in range(ties):
+            j = w.candidate[w.tied[tie]]
+            if w.ratio[w.tied[tie]] >= reach and abs(w.pivot_row[j]) > abs(w.pivot_row[best]):
+                best = j
+    return best, flips
 
 
 @expanded

@@ -68,6 +68,19 @@ def _add_multiple(
 
 
 @intrinsic
+def _add_squares(_: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        lanes = _Lanes(context, builder, 4)
+        target, other = lanes.start(to, given[0], _INDEX(0)), lanes.start(source, *given[1:3])
+        with lanes.steps(given[3]) as (k, _):
+            value = lanes.load(other, k)
+            total = lanes.add_product(lanes.load(target, k), value, value)
+            builder.store(total, lanes.at(target, k), align=8)
+
+    return types.none(to, source, types.int64, types.int64), generate
+
+
+@intrinsic
 def _dot(_: Any, one: Any, other: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         lanes = _Lanes(context, builder, 4)
@@ -130,10 +143,19 @@ def keep_small(_: Any) -> Any:
     return types.none(), generate
 
 
+# These say what the instructions above do. The last finds the highest of some cuts at a point.
+
+
 @inlined
 def _checked_add(to: Any, at: int, source: Any, start: int, factor: float, count: int) -> None:
     for k in range(count):
         to[at + k] += factor * source[start + k]
+
+
+@inlined
+def _checked_squares(to: Any, source: Any, start: int, count: int) -> None:
+    for k in range(count):
+        to[k] += source[start + k] ** 2
 
 
 @inlined
@@ -163,8 +185,8 @@ def _checked_highest(
     return best, where
 
 
-add_multiple, dot, highest = (
-    (_checked_add, _checked_dot, _checked_highest)
+add_multiple, add_squares, dot, highest = (
+    (_checked_add, _checked_squares, _checked_dot, _checked_highest)
     if numba.config.BOUNDSCHECK
-    else (_add_multiple, _dot, _highest)
+    else (_add_multiple, _add_squares, _dot, _highest)
 )

@@ -42,20 +42,20 @@ _FLOATS = {
     "basic_x": _ROWS,
     "inverse": _ROWS * _ROWS,  # of the basis, column by column
     "dense": MOST.columns * _ROWS,  # A, column by column
-    "pivot_row": _VARIABLES, "rho": _ROWS, "pivot_column": _ROWS, "scratch": _ROWS, "y": _ROWS,
-    "ratio": _VARIABLES, "size": _VARIABLES, "slot_point": _ROWS, "state": MOST.states,
+    "pivot_row": _VARIABLES, "pivot_column": _ROWS, "scratch": _ROWS, "y": _ROWS,
+    "ratio": _VARIABLES + 8, "weight": _ROWS, "slot_point": _ROWS, "state": MOST.states,
     "point": MOST.states, "slope": MOST.states, "stack": 2 * MOST.curve_numbers,
 }  # fmt: skip
 _INDICES = {
     "basic": _ROWS, "row_start": _ROWS, "row_stop": _ROWS, "entry_column": MOST.entries,
     "link_row": MOST.entries, "link_state": MOST.entries, "state_column": MOST.states,
-    "candidate": _VARIABLES, "flipped": _VARIABLES, "used_rows": _ROWS,
+    "candidate": _VARIABLES, "flipped": _VARIABLES, "tied": _VARIABLES, "used_rows": _ROWS,
     "curve_table": 8 * _ROWS, "program": 2 * MOST.curve_numbers,
 }  # fmt: skip
 _COUNTS = (
-    "columns", "own_rows", "rows", "stride", "own_entries", "links", "incoming", "outgoing",
-    "curve_count", "slot_width", "block", "node", "stage", "decides", "is_stale", "is_boxed",
-    "has_free", "pivots", "next_slot", "next_curve", "cut_start", "cut_capacity", "cut_count",
+    "columns", "own_rows", "rows", "stride", "links", "incoming", "outgoing",
+    "curve_count", "block", "node", "stage", "decides", "is_stale", "is_boxed",
+    "has_free", "pivots", "next_curve", "cut_start", "cut_capacity", "cut_count",
     "limit_start", "limit_capacity", "limit_count", "all_pivots", "all_scans", "all_refreshes",
 )  # fmt: skip
 

@@ -108,20 +108,28 @@ class Passes:
         self._totals = np.append(0, np.cumsum(steps.chance)).tolist()
         self._start, self._outcome = steps.start.tolist(), steps.outcome.tolist()
         self._going_on, self._owners = self._graph.structure.survival.tolist(), self._owner.tolist()
+        self._strata: dict[int, list[float]] = defaultdict(list)
         self._unbounded: list[int] = []  # the nodes that are being given a bound
         self.last_infeasible: StageError | None = None
         self.nothing = np.zeros(solver.problems.states)
 
-    def path(self, first: int = 0, random: np.random.Generator | None = None) -> np.ndarray:
-        """Outcomes drawn one after another, from this one until the process stops."""
-        path, totals, start = [first], self._totals, self._start
-        while True:
-            for stop, choice in (random or self._random).random((64, 2)).tolist():
-                node = self._owners[path[-1]]
-                if stop >= self._going_on[node]:
-                    return np.array(path)
-                low, high = start[node], start[node + 1]
-                path.append(self._outcome[bisect(totals, totals[low] + choice, low + 1, high) - 1])
+    def path(self, first: int = 0, fresh: np.random.Generator | None = None) -> np.ndarray:
+        """Outcomes drawn one after another, from this one until the process stops.
+
+        With a ``fresh`` generator the draws are independent. Otherwise those at a node are
+        stratified over its visits, so that the training meets its outcomes evenly.
+        """
+        path, totals, start, random = [first], self._totals, self._start, fresh or self._random
+        while (going_on := self._going_on[node := self._owners[path[-1]]]) > 0:
+            if going_on < 1 and random.random() >= going_on:
+                break
+            low, high = start[node], start[node + 1]
+            if not (fresh or self._strata[node]):
+                strata = random.permutation(high - low) + random.random(high - low)
+                self._strata[node] = (strata / (high - low)).tolist()
+            choice = random.random() if fresh else self._strata[node].pop()
+            path.append(self._outcome[bisect(totals, totals[low] + choice, low + 1, high) - 1])
+        return np.array(path)
 
     def forward(self, path: np.ndarray, incoming: np.ndarray) -> Visits:
         """Decide along a path, as far as its problems are feasible."""

@@ -19,10 +19,12 @@ from stochalm.methods.sddp._judging import Judge, Sample
 from stochalm.methods.sddp._passes import Infeasible, Passes
 from stochalm.methods.sddp._team import Team
 
-STATISTICAL_GAP = 5e-3
+# The default gap of a statistical stop is narrow while the work is small, and then wide.
+_NARROW_GAP, _WIDE_GAP = 1e-3, 1e-2
+_MOST_PROBLEMS_AT_NARROW_GAP = {True: 2_000_000, False: 50_000}  # compiled, and not
 MOST_ITERATIONS = 20_000  # where the caller sets no limit at all
 USUAL_PATHS, _FEWEST_PATHS, _MOST_VALUES_KEPT = 2_000, 200, 10_000_000
-_MOST_PROBLEMS_WALKED = {True: 400_000, False: 20_000}  # compiled, and not
+_MOST_PROBLEMS_WALKED = {True: 400_000, False: 20_000}
 _SHARE_FOR_EARLY_WALKS = 0.05  # of the problems so far, before the policy looks converged
 _SECONDS_OF_GRACE = 1.0  # for judging the policy once the solve has been stopped
 _FIRST_SELECTION = 64
@@ -61,7 +63,6 @@ class Training:
         problems = self._solver.problems
         self._graph, self._factor = problems.graph, problems.cost_factor
         self._floor = min(self._factor, 1e-3)  # what a gap is relative to if the objective is 0
-        self._tolerance = run.gap if run.is_gap_given else STATISTICAL_GAP
         self._is_neutral = not any(team.first.measures)
         width = np.mean([lp.width for lp in problems.stages]) * self._graph.mean_length
         self._paths = paths or int(np.clip(_MOST_VALUES_KEPT / width, _FEWEST_PATHS, USUAL_PATHS))
@@ -72,7 +73,7 @@ class Training:
         self._bound, self._iterations = -math.inf, 0
         # Work is counted in the first member's stage problems, which all ranks are told of.
         self._work, self._next_walk, self._next_test, self._is_walkable = 0, 0.0, 0.0, False
-        self._exact: float | None = None  # these three are set only for the final cuts
+        self._exact: float | None = None  # these two are set only for the final cuts
         self._gap: float | None = None
         self._trained = Trained(Checked("limit", "sddp", ""), problems)
 
@@ -151,6 +152,13 @@ class Training:
             (number, seconds, bound / self._factor, estimate / self._factor)
         )
         self._run.report(number, estimate / self._factor, bound / self._factor)
+
+    @property
+    def _tolerance(self) -> float:
+        if self._run.is_gap_given:
+            return self._run.gap
+        is_small = self._work < _MOST_PROBLEMS_AT_NARROW_GAP[self._solver.may_compile]
+        return _NARROW_GAP if is_small else _WIDE_GAP
 
     def _size(self, deviation: float) -> float:
         """What a statistical gap is relative to. A mean near 0 says nothing of the amounts."""

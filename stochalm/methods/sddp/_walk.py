@@ -14,12 +14,14 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from stochalm.backends.stages import SOLVED
+from stochalm.graphs import PolicyGraph
 from stochalm.methods.sddp._following import distinct
 from stochalm.methods.sddp._passes import Passes, Visits, judged
 from stochalm.trees import ranges
 
 _GRID = 2.0**33  # states that agree to a step of this, in scaled units, are the same
 _MOST_REWEIGHTINGS = 200
+_FEWEST_TO_SHOW_NO_MERGING = 1_000
 _PROBLEMS_AT_ONCE = 2_000
 
 
@@ -54,7 +56,8 @@ def walk(passes: Passes, most_problems: float, is_out_of_time: Callable[[], bool
             np.rint(np.clip(handed[going_on], -1e250, 1e250) * _GRID) + 0.0,
         )
         chosen, which = distinct(owners, rounded)
-        if np.diff(steps.start)[owners[chosen]].sum() > most_problems + len(steps.outcome) * first:
+        is_spreading = len(chosen) > max(_FEWEST_TO_SHOW_NO_MERGING, 0.9 * len(going_on))
+        if is_spreading and _problems_below(graph)[owners[chosen]].sum() > 10 * most_problems:
             return None
         numbers = np.zeros(len(chosen), dtype=np.int64)
         for at, one in enumerate(chosen.tolist()):
@@ -75,6 +78,18 @@ def walk(passes: Passes, most_problems: float, is_out_of_time: Callable[[], bool
     return Walked(
         _value(passes, visits.nodes, np.concatenate(terms), np.concatenate(arrivals)), visits
     )
+
+
+def _problems_below(graph: PolicyGraph) -> np.ndarray:
+    """How many follow each node if no paths merge."""
+    own = graph.structure
+    below = np.where(own.is_on_cycle, np.inf, 0.0)
+    for node in reversed(graph.order):
+        edges = list(graph.edges_from(node))
+        below[node] += (own.stop - own.first)[edges] @ (
+            1 + np.minimum(below[own.target[edges]], 1e30)
+        )
+    return below
 
 
 def _visits(nodes: list[int], states: list[np.ndarray], size: int) -> Visits:
