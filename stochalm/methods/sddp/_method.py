@@ -28,6 +28,7 @@ class SDDP(SolutionMethod):
 
     name: ClassVar[str] = "sddp"
     accepts: ClassVar[frozenset[str]] = frozenset({"graph", "quadratic", "iterations"})
+    fallback: ClassVar[str | None] = "ef"  # on a tree
     separates_nodes: ClassVar[bool] = True
 
     seed: Seed = 0
