@@ -182,4 +182,3 @@ def refresh(w: Any) -> None:
     reprice(w)
     correct_values(w)
     w.is_stale = False
-    w.all_refreshes += 1

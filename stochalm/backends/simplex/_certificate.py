@@ -16,13 +16,14 @@ import numpy as np
 from stochalm.backends.simplex._basis import price_out
 from stochalm.backends.simplex._slots import ARGUMENT, VALUE, curve_at, sign_of
 from stochalm.backends.simplex._vectors import keep_small
-from stochalm.backends.simplex._workspace import FIRST_CURVE
+from stochalm.backends.simplex._workspace import FEASIBILITY, FIRST_CURVE
 from stochalm.base import expanded, subroutine
 
 # Each is relative to the terms that it is compared with.
 _VIOLATION = 1e-8
 _VANISHING = 1e-10  # of a reduced cost that points at no bound
 _GAP = 1e-8
+_MARGIN = 1e-7  # of a proof of infeasibility
 _FAR = 1e6  # a bound this many times the value counts as none
 
 
@@ -73,43 +74,81 @@ def _obeys_curves(w: Any) -> bool:
 
 
 @subroutine
-def certify(w: Any) -> bool:
-    """If the solution passes, ``level`` and ``slope`` are its cut, and ``term`` is its cost."""
+def _lagrangian(w: Any) -> tuple[float, float]:
+    """Set ``level`` and ``slope`` by the multipliers in ``y``, without the offset and link costs.
+
+    Give the bound at this state, and the size of its terms.
+    """
     keep_small()
-    n, level, size, cost = w.columns, 0.0, 1.0, 0.0
+    level, size = 0.0, 1.0
     for i in range(w.rows):
-        y = w.reduced[n + i]
-        bound = w.row_lower[i] if y > 0 else w.row_upper[i]
-        if w.position[n + i] >= 0 or abs(bound) == np.inf:
-            y = bound = 0.0
-        w.y[i] = y
-        level += y * bound
-        size += abs(y * bound)
+        bound = w.row_lower[i] if w.y[i] > 0 else w.row_upper[i]
+        if abs(bound) == np.inf:
+            w.y[i] = bound = 0.0
+        level += w.y[i] * bound
+        size += abs(w.y[i] * bound)
     price_out(w)
-    if not (_is_feasible(w) and (w.curve_count == 0 or _obeys_curves(w))):
-        return False
-    for j in range(n):
+    for j in range(w.columns):
         reduced, x = w.reduced[j], w.x[j]
         bound = w.lower[j] if reduced > 0 else w.upper[j]
         if abs(bound) > _FAR * (1 + abs(x)) and (abs(reduced) <= _VANISHING or _vanishes(w, j)):
             bound = x
         level += reduced * bound
-        cost += w.price[j] * x
-        size += abs(w.price[j] * x)
+        size += abs(reduced * bound)
     for state in range(w.incoming):
         w.slope[state] = 0.0
     for k in range(w.links):
         w.slope[w.link_state[k]] -= w.y[w.link_row[k]] * w.link[k]
-    gap, fixed = cost - level, w.offset[0]
+    w.level = level
     for state in range(w.incoming):
-        gap -= w.slope[state] * w.state[state]
+        level += w.slope[state] * w.state[state]
         size += abs(w.slope[state] * w.state[state])
-        fixed += w.link_cost[state] * w.state[state]
+    return level, size
+
+
+@subroutine
+def certify(w: Any) -> bool:
+    """If the solution passes, ``level`` and ``slope`` are its cut, and ``term`` is its cost."""
+    keep_small()
+    for i in range(w.rows):
+        w.y[i] = 0.0 if w.position[w.columns + i] >= 0 else w.reduced[w.columns + i]
+    is_feasible = _is_feasible(w) and (w.curve_count == 0 or _obeys_curves(w))
+    bound, size = _lagrangian(w)
+    cost, w.term = 0.0, w.offset[0]
+    for j in range(w.columns):
+        cost += w.price[j] * w.x[j]
+        size += abs(w.price[j] * w.x[j])
+    for j in range(w.columns * w.decides):
+        w.term += w.cost[j] * w.x[j]
+    for state in range(w.incoming):
+        w.term += w.link_cost[state] * w.state[state]
         w.slope[state] += w.link_cost[state]
-    w.level = level + w.offset[0]
-    if w.decides:
-        cost = 0.0
-        for j in range(n - 1):
-            cost += w.cost[j] * w.x[j]
-        w.term = cost + fixed
-    return abs(gap) <= _GAP * size and size < np.inf
+    w.level += w.offset[0]
+    return is_feasible and abs(cost - bound) <= _GAP * size and size < np.inf
+
+
+@expanded
+def prove_infeasible(w: Any) -> bool:
+    """With no costs, a bound above 0 shows that there is no solution. It spoils the prices.
+
+    The multipliers are the pivot row. Then ``term`` says whether feasibility cuts have a part.
+    """
+    n, largest, w.term = w.columns, 0.0, 0.0
+    for i in range(w.rows):
+        largest = max(largest, abs(w.pivot_row[n + i]))
+    for i in range(w.rows):
+        y = w.pivot_row[n + i] / largest
+        w.y[i] = y if abs(y) > 1e-12 else 0.0
+        if i >= w.own_rows and w.y[i] > 0 and w.slot_kind[i] == FEASIBILITY:
+            w.term = 1.0
+    for j in range(n):
+        w.price[j] = w.x[j] = 0.0
+    bound, size = _lagrangian(w)
+    unit = 0.0
+    for state in range(w.incoming):
+        w.slope[state] *= abs(w.slope[state]) > 1e-13
+        unit = max(unit, abs(w.slope[state]))
+    for state in range(w.incoming):
+        w.slope[state] /= unit if unit else 1.0
+    w.level /= unit if unit else 1.0
+    return bound > _MARGIN * size and size < np.inf

@@ -126,13 +126,17 @@ def _flip(w: Any, flips: int) -> None:
 
 @subroutine
 def _pivot(w: Any, p: int) -> bool:
-    """Let the variable at position p leave, unless no other can enter safely."""
+    """Let the variable at position p leave, unless no other can enter safely.
+
+    If none can at all, it is noted as ``blocked``, and its pivot row may prove infeasibility.
+    """
     keep_small()
-    leaving = w.basic[p]
+    leaving, w.blocked = w.basic[p], -1
     direction = 1.0 if w.basic_x[p] < w.lower[leaving] else -1.0
     bound = w.lower[leaving] if direction > 0 else w.upper[leaving]
     entering, flips = _entering(w, _candidates(w, p, direction), abs(bound - w.basic_x[p]))
     if entering < 0:
+        w.blocked = leaving
         return False
     solve_column(w, entering)
     pivot = w.pivot_column[p]
@@ -149,21 +153,20 @@ def _pivot(w: Any, p: int) -> bool:
     exchange(w, p, entering)
     w.x[leaving], w.side[leaving] = bound, direction * (w.lower[leaving] != w.upper[leaving])
     w.pivots += 1
-    w.all_pivots += 1
     return True
 
 
 @expanded
 def iterate(w: Any, cuts: Any) -> bool:
     """Pivot until no bound, cut or curve is violated. False if it cannot get there."""
-    releases = 3
+    releases, w.blocked = 3, -1
     for _ in range(100 + 10 * w.rows + 100 * w.curve_count):
         p = _leaving(w)
         if p < 0:
             p = separate(w, cuts)
         if p >= 0:
             if not _pivot(w, p):
-                if not w.pivots:
+                if not w.pivots or w.blocked >= 0:
                     return False
                 refresh(w)
             elif w.pivots > 2 * MOST_PIVOTS_UNREFRESHED:

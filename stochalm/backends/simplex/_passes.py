@@ -10,15 +10,14 @@ import numpy as np
 
 from stochalm.backends.simplex._problem import load, save, solve
 from stochalm.backends.simplex._vectors import highest, keep_small
-from stochalm.backends.simplex._workspace import FIRST_CURVE
+from stochalm.backends.simplex._workspace import FIRST_CURVE, SOLVED, UNSOLVED
 from stochalm.base import expanded, kernel, subroutine
 
 SOLVE, FORWARD, BACKWARD = range(3)
-_SOLVED = 1
 
 
 @expanded
-def _solved(w: Any, t: Any, outcome: int, states: Any, row: int) -> bool:
+def _status(w: Any, t: Any, outcome: int, states: Any, row: int) -> int:
     if t.block_of[outcome] != w.block:
         load(w, t, t.block_of[outcome])
     for state in range(w.incoming):
@@ -36,10 +35,12 @@ def _record_cut(w: Any, answers: Any, at: int) -> None:
 @expanded
 def _solve_all(w: Any, t: Any, job: Any, answers: Any) -> None:
     for at in range(len(job.items)):
-        if not _solved(w, t, job.items[at], job.states, at):
+        answers.status[at] = _status(w, t, job.items[at], job.states, at)
+        if answers.status[at] != UNSOLVED:
+            _record_cut(w, answers, at)
+            answers.term[at] = w.term
+        if answers.status[at] != SOLVED:
             continue
-        _record_cut(w, answers, at)
-        answers.status[at], answers.term[at] = _SOLVED, w.term
         for state in range(w.outgoing):
             answers.state[at, state] = w.x[w.state_column[state]]
         if answers.x.shape[1]:
@@ -56,7 +57,7 @@ def _solve_all(w: Any, t: Any, job: Any, answers: Any) -> None:
 @expanded
 def _forward(w: Any, t: Any, job: Any) -> int:
     for at in range(job.at, len(job.items)):
-        if not _solved(w, t, job.items[at], job.states, at):
+        if _status(w, t, job.items[at], job.states, at) != SOLVED:
             return at
         job.figures[at] = w.term
         for state in range(w.outgoing):
@@ -115,7 +116,7 @@ def _backward(w: Any, t: Any, job: Any, steps: Any, answers: Any) -> int:
             if steps.tail[one] < 0 or t.cut_count[2 * one] == t.cut_capacity[2 * one]:
                 return at
         for k in range(steps.start[node + 1] - steps.start[node]):
-            if not _solved(w, t, steps.outcome[steps.start[node] + k], job.states, at):
+            if _status(w, t, steps.outcome[steps.start[node] + k], job.states, at) != SOLVED:
                 return at
             if w.discount and not w.cut_count:
                 return at

@@ -11,11 +11,11 @@ from stochalm.backends.simplex._basis import (
     refresh,
     reprice,
 )
-from stochalm.backends.simplex._certificate import certify
+from stochalm.backends.simplex._certificate import certify, prove_infeasible
 from stochalm.backends.simplex._dual import MOST_PIVOTS_UNREFRESHED, iterate
 from stochalm.backends.simplex._slots import write_slot
 from stochalm.backends.simplex._vectors import add_multiple, keep_small
-from stochalm.backends.simplex._workspace import EMPTY, FIRST_CURVE
+from stochalm.backends.simplex._workspace import EMPTY, FIRST_CURVE, INFEASIBLE, SOLVED, UNSOLVED
 from stochalm.base import expanded, subroutine
 
 _BASIC = 2.0
@@ -163,8 +163,8 @@ def _has_crossed_bounds(w: Any, first: int) -> bool:
 
 
 @subroutine
-def solve(w: Any, stage: Any, places: Any, random: Any, cuts: Any, slot: int) -> bool:
-    """Solve one outcome of the loaded block at ``w.state``. False if that is not certified."""
+def solve(w: Any, stage: Any, places: Any, random: Any, cuts: Any, slot: int) -> int:
+    """Solve one outcome of the loaded block at ``w.state``. Give the status that it can certify."""
     keep_small()
     first = stage.first_random + slot * stage.random_count
     for k in range(stage.random_count):
@@ -172,7 +172,7 @@ def solve(w: Any, stage: Any, places: Any, random: Any, cuts: Any, slot: int) ->
     _shift_rows(w)
     if _has_crossed_bounds(w, 0 if w.is_stale or stage.random_bounds else w.columns):
         w.is_stale = True
-        return False
+        return UNSOLVED
     if stage.random_matrix:
         _spread_matrix(w)
         for i in range(w.own_rows, w.rows):
@@ -189,7 +189,10 @@ def solve(w: Any, stage: Any, places: Any, random: Any, cuts: Any, slot: int) ->
     for attempt in range(6):
         is_optimal = iterate(w, cuts)
         if is_optimal and certify(w):
-            return True
+            return SOLVED
+        if not is_optimal and w.blocked >= 0 and prove_infeasible(w):
+            w.is_stale = True
+            return INFEASIBLE
         if is_optimal and attempt % 3 == 0:
             correct_duals(w)
             place_all(w)
@@ -202,4 +205,4 @@ def solve(w: Any, stage: Any, places: Any, random: Any, cuts: Any, slot: int) ->
         refresh(w)
     _forget(w, cuts)
     w.is_stale = True
-    return False
+    return UNSOLVED

@@ -189,7 +189,6 @@ def separate(w: Any, cuts: Any) -> int:
         w.x[w.basic[p]] = w.basic_x[p]
     for state in range(w.outgoing):
         w.point[state] = w.x[w.state_column[state]]
-    w.all_scans += 1
     p, future = NONE_VIOLATED, w.x[w.columns - 1]
     if w.limit_count:
         height, index = highest(

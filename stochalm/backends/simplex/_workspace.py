@@ -23,6 +23,7 @@ class Sizes(NamedTuple):
 
 
 MOST = Sizes(columns=2040, rows=248, entries=40_000, states=120, curve_numbers=4_000)
+UNSOLVED, SOLVED, INFEASIBLE, UNBOUNDED = STATUSES = np.arange(4)
 EMPTY, OPTIMALITY, FEASIBILITY, FIRST_CURVE = np.arange(-1, 3)  # what a slot holds
 # A curve is a list of these, on a stack. A sum pushes its linear part; each other pops its
 # operands and adds its multiple to the sum below them.
@@ -54,9 +55,9 @@ _INDICES = {
 }  # fmt: skip
 _COUNTS = (
     "columns", "own_rows", "rows", "stride", "links", "incoming", "outgoing",
-    "curve_count", "block", "node", "stage", "decides", "is_stale", "is_boxed",
+    "curve_count", "block", "node", "stage", "decides", "blocked", "is_stale", "is_boxed",
     "has_free", "pivots", "next_curve", "cut_start", "cut_capacity", "cut_count",
-    "limit_start", "limit_capacity", "limit_count", "all_pivots", "all_scans", "all_refreshes",
+    "limit_start", "limit_capacity", "limit_count",
 )  # fmt: skip
 
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochalm.backends.simplex import STATUSES
 from stochalm.errors import StochalmError
 
-UNSOLVED, SOLVED, INFEASIBLE, UNBOUNDED = range(4)
+UNSOLVED, SOLVED, INFEASIBLE, UNBOUNDED = STATUSES
 IMPROVEMENT = 1e-9  # by which a new cut must raise the future at its state, relative to that
 
 

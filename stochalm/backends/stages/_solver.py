@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from stochalm.backends.stages._compiled import CompiledStages
     from stochalm.backends.stages._highs import HighsBlock
 
-_MOST_BEFORE_COMPILING = 2_000  # HiGHS solves these in about the time that numba takes to load
-_FEWEST_ITERATIONS = 20
+_MOST_BEFORE_COMPILING = 600  # HiGHS solves these in less time than numba takes to load
+_FEWEST_ITERATIONS = 40
 _SECONDS_TO_COMPILE = 40
 _MOST_LOADED = 2_000  # blocks in HiGHS at once
 _FIRST_REACH = 10.0
@@ -145,6 +145,10 @@ class StageSolver:
         self._foresee(self.solved)
         if self.compiled:
             self.compiled.solve(outcomes, states, decides, answers)
+            failed = np.flatnonzero(answers.status == INFEASIBLE)
+            self.blames_future |= zip(
+                outcomes[failed].tolist(), answers.term[failed] > 0, strict=True
+            )
         for at in np.flatnonzero(answers.status == UNSOLVED).tolist():
             outcome = int(outcomes[at])
             block, reach = self._block(outcome), self.reach[problems.owner[outcome]]
