@@ -158,7 +158,11 @@ class Program(Displayed):
         # Traces hold Pyomo blocks, and those hold lambdas. Outside components are not copied with
         # a rule that is pickled by its name, so the copy must read those that it finds.
         is_stale = self._is_stale or bool(self._outside and self._outside.has_components)
-        state = vars(self) | {"_traces": [], "_outside": None, "_is_stale": is_stale}
+        state: dict[str, Any] = vars(self) | {
+            "_traces": [],
+            "_outside": None,
+            "_is_stale": is_stale,
+        }
         if isinstance(self._problem, GraphProblem) and self._problem.rule:
             state |= {"_problem": replace(self._problem, rule=None), "_is_stale": True}
         return state

@@ -139,7 +139,7 @@ def test_the_examples_run(page, capfd, caplog, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     reader = Reader(page, capfd)
     if name_of(page) in FOLLOW_THE_README:
-        (example,) = (block for block in blocks_of(README) if block.language == "python")
+        example = next(block for block in blocks_of(README) if block.language == "python")
         manual.execute(README, example, reader.names)
     with contextlib.nullcontext() if reader.to_the_letter else reports_left_blank():
         for block in blocks_of(page):

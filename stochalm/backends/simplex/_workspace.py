@@ -7,7 +7,7 @@ rows come a few *slots*, which hold the cuts and tangents that matter at the mom
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,11 @@ class Sizes(NamedTuple):
 
 
 MOST = Sizes(columns=2040, rows=248, entries=40_000, states=120, curve_numbers=4_000)
-UNSOLVED, SOLVED, INFEASIBLE, UNBOUNDED = STATUSES = np.arange(4)
-EMPTY, OPTIMALITY, FEASIBILITY, FIRST_CURVE = np.arange(-1, 3)  # what a slot holds
+# As NumPy's integers, since numba would compile a function anew for each plain one that it gets.
+STATUSES: Any = np.arange(4)
+UNSOLVED, SOLVED, INFEASIBLE, UNBOUNDED = STATUSES
+_KINDS_OF_SLOT: Any = np.arange(-1, 3)
+EMPTY, OPTIMALITY, FEASIBILITY, FIRST_CURVE = _KINDS_OF_SLOT
 # A curve is a list of these, on a stack. A sum pushes its linear part; each other pops its
 # operands and adds its multiple to the sum below them.
 OPERATIONS = ("sum", "abs", "exp", "log", "log10", "sqrt", "*", "/", "**", "<", "<=")
@@ -62,14 +65,14 @@ _COUNTS = (
 
 
 def _record() -> np.dtype:
-    fields = [(name, "f8", (size,)) for name, size in (_LOADED | _FLOATS).items()]
+    fields: list[Any] = [(name, "f8", (size,)) for name, size in (_LOADED | _FLOATS).items()]
     fields += [(name, "i8", ()) for name in _COUNTS]
     fields += [(name, "f8", ()) for name in ("discount", "box", "noise", "level", "term")]
     fields += [(name, "u4", (size,)) for name, size in _INDICES.items()]
     fields += [("position", "i4", (_VARIABLES,)), ("slot_kind", "i4", (_ROWS,))]
     plain = np.dtype(fields, align=True)
     assert plain.fields
-    places = {name: own[:2] for name, own in plain.fields.items()}
+    places: Any = {name: own[:2] for name, own in plain.fields.items()}
     return np.dtype(places | {"numbers": (("f8", (sum(_LOADED.values()),)), 0)}, align=True)
 
 

@@ -87,7 +87,7 @@ def _job(
     figures: np.ndarray,
 ) -> Job:  # fmt: skip
     """With the same types every time, so that one compilation serves."""
-    items, states = np.require(items, np.int64, "CW"), np.require(states, float, "CW")
+    items, states = np.require(items, np.int64, ["C", "W"]), np.require(states, float, ["C", "W"])
     return Job(task, int(at), int(until), bool(flag), IMPROVEMENT, items, states, figures)
 
 

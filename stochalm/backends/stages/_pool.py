@@ -105,7 +105,7 @@ class CutPool:
         """
         cuts, first = self.since(), np.cumsum(self.count) - self.count
         kept = np.ones(len(cuts.pool), dtype=bool)
-        for pool in 2 * np.flatnonzero(self.count[::2] > self._selected[::2]):
+        for pool in (2 * np.flatnonzero(self.count[::2] > self._selected[::2])).tolist():
             table = self.table(pool)
             new = table[1 + self.states :, self._selected[pool] :].T
             points = self._points[pool] = np.vstack([self._points.get(pool, new[:0]), new])

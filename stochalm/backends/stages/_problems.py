@@ -217,12 +217,10 @@ class StageLPs:
         self.states = max(
             1, *(len(own) for stage in stages for own in (stage.incoming, stage.outgoing))
         )
-        self.state_count = np.zeros(len(self.graph), dtype=np.int64)
         self.state_unit = np.ones((len(self.graph), self.states))
-        for own in self.stages:
-            nodes = owner[own.stage.group.nodes]
-            self.state_count[nodes] = len(own.state_columns)
-            self.state_unit[nodes, : len(own.state_columns)] = own.column_unit[own.state_columns]
+        for lp in self.stages:
+            units = lp.column_unit[lp.state_columns]
+            self.state_unit[owner[lp.stage.group.nodes], : len(units)] = units
         # Leaves have no cuts, so those of one stage are one block.
         key = self.stage_of * (len(self.graph) + 1) + (owner + 1) * ~self.graph.is_leaf[owner]
         _, first, self.block_of = np.unique(key, return_index=True, return_inverse=True)

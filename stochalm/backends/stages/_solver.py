@@ -125,11 +125,12 @@ class StageSolver:
             self.compiled.forget_bases()
 
     def solve(
-        self, outcomes: np.ndarray, states: np.ndarray, decides: bool, in_full: bool = False
-    ) -> Answers:
+        self, outcomes: np.ndarray, states: np.ndarray, decides: bool, in_full: bool = False,
+        is_out_of_time: Callable[[], bool] = bool,
+    ) -> Answers:  # fmt: skip
         """Solve each outcome's problem at its incoming state. Those of a block should be adjacent.
 
-        After one that is unbounded, others may be left unsolved.
+        After one that is unbounded, or when time is out, others may be left unsolved.
 
         Args:
             decides: whether ties are broken as the policy does. The levels are then no bounds.
@@ -164,7 +165,7 @@ class StageSolver:
                 raise InputError(f"at {self.name(outcome)}, {error}") from None
             if answers.status[at] == INFEASIBLE:
                 self.blames_future[outcome] = block.blames_future
-            elif answers.status[at] == UNBOUNDED:
+            if answers.status[at] == UNBOUNDED or is_out_of_time():
                 break
         return answers
 

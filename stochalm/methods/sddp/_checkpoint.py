@@ -1,4 +1,4 @@
-"""Save the cuts as the training goes on, and resume from them."""
+"""Save the cuts as the training goes on, and take only those that are of the same program."""
 
 from __future__ import annotations
 
@@ -45,10 +45,10 @@ class CutCheckpoint:
             raise self._refusal(f"cannot be used ({str(error).rpartition(';')[0]})") from None
         try:
             sums, iterations = np.array(training["sums"], dtype=float), int(training["iterations"])
-            is_same = sums.shape == self._sums.shape and training["setting"] == self._setting
+            is_same = _agree(sums, self._sums) and training["setting"] == self._setting
         except (KeyError, TypeError, ValueError):
             raise self._refusal("holds a policy that was not saved as a checkpoint") from None
-        if not (is_same and np.all(np.abs(sums - self._sums)[:, 0] <= 1e-12 * sums[:, 1])):
+        if not is_same:
             raise self._refusal("is of another program")
         return cuts, max(iterations, 0)
 
@@ -76,13 +76,27 @@ class CutCheckpoint:
             self._due = time.perf_counter() + max(_LEAST_INTERVAL, _WORK_PER_SAVE * taken)
 
 
+def require_same_program(problem: GraphProblem, ranks: RankGroup) -> None:
+    """Cuts from a rank with another program would make a false bound."""
+    first, *others = ranks.allgather(_fingerprint(problem) if ranks.size > 1 else np.zeros(0))
+    if not all(_agree(first, other) for other in others):
+        raise InputError(
+            "the ranks hold different programs; build the same one on each, with one seed for "
+            "anything that is drawn"
+        )
+
+
+def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    return one.shape == other.shape and bool(np.all(np.abs(one - other)[:, 0] <= 1e-12 * one[:, 1]))
+
+
 def _fingerprint(problem: GraphProblem) -> np.ndarray:
     """For the graph and for each stage, a weighted sum of its numbers and that of their sizes."""
     graph = problem.form.graph
     parts = [[*graph.successors, graph.structure.survival]]
     for stage in problem.form.stages:
         own = stage.group
-        numbers = own.lower, own.upper, own.row_lower, own.row_upper, own.cost, own.offset
+        numbers = [own.lower, own.upper, own.row_lower, own.row_upper, own.cost, own.offset]
         numbers += own.matrix.values, own.curve_numbers
         parts.append([own.matrix.row, own.matrix.column, own.links, *map(own.values, numbers)])
         parts[-1].append(np.frombuffer(repr(own.convex_rows).encode(), np.uint8))

@@ -15,7 +15,7 @@ from stochalm.base import PATHS, Count, Number, ParameterError, Seed, quoted
 from stochalm.errors import InputError, StageError
 from stochalm.graphs import Edge, Outcomes, PolicyGraph
 from stochalm.methods import Checked, GraphProblem, Outcome, Problem, Run, SolutionMethod, audit
-from stochalm.methods.sddp._checkpoint import CutCheckpoint
+from stochalm.methods.sddp._checkpoint import CutCheckpoint, require_same_program
 from stochalm.methods.sddp._floors import floors
 from stochalm.methods.sddp._following import follow
 from stochalm.methods.sddp._passes import Passes, steps_of
@@ -58,9 +58,9 @@ class SDDP(SolutionMethod):
             raise ParameterError(f"{objection}; leave the solver out", ("solver",))
         if not (self.solver or objection):
             objection = ranks.allgather_first(objection_to_compiled(problems, run.seconds_left))
-        checkpoint = run.checkpoint and CutCheckpoint(
-            run.checkpoint, problem, self.future_bound, ranks
-        )
+        require_same_program(problem, ranks)
+        folder = run.checkpoint
+        checkpoint = CutCheckpoint(folder, problem, self.future_bound, ranks) if folder else None
         if saved := checkpoint.load() if checkpoint else None:
             cuts, done = saved[0].scaled(problems.state_unit, problems.cost_factor), saved[1]
         else:

@@ -158,16 +158,21 @@ class Passes:
         while (
             at := solver.backward(self.steps, nodes, states, improves, residuals, at, first)
         ) >= first:
+            outcomes = self.successors(nodes[at])
+            answers = self.solve_all(outcomes, states[at])
             if self._is_out_of_time():
                 break
-            outcomes = self.successors(nodes[at])
-            answers = solver.solve(outcomes, np.tile(states[at], (len(outcomes), 1)), False)
             if (outcome := self.without_bound(outcomes, answers)) is None:
                 residuals[at] = self.finish_step(nodes[at], states[at], answers, improves)
             elif improves and self._give_bound(outcome, states[at]):
                 continue
             at -= 1
         return residuals
+
+    def solve_all(self, outcomes: np.ndarray, state: np.ndarray) -> Answers:
+        """Solve some outcomes at one state, for as long as there is time."""
+        states = np.tile(state, (len(outcomes), 1))
+        return self.solver.solve(outcomes, states, False, is_out_of_time=self._is_out_of_time)
 
     def successors(self, node: int) -> np.ndarray:
         """The outcomes that a node's step solves."""
@@ -229,6 +234,8 @@ class Passes:
             for one in sharing if improves else ():
                 for k in failed[distinct[:_MOST_FEASIBILITY_CUTS]]:
                     self._add(2 * one + 1, answers.level[k], answers.slope[k], state)
+            return np.inf
+        if np.any(answers.status != SOLVED):  # for lack of time
             return np.inf
         residuals, factor = [], self.solver.problems.cost_factor
         for one in sharing if improves else sharing[:1]:

@@ -104,12 +104,9 @@ class Team:
     def _shared_step(self, visits: Visits, at: int) -> float:
         parts = np.array_split(self.first.successors(visits.nodes[at]), self.size)
 
-        def solved(member: Passes, number: int) -> Answers:
-            states = np.tile(visits.states[at], (len(parts[number]), 1))
-            return member.solver.solve(parts[number], states, decides=False)
-
-        answers = Answers(*map(np.concatenate, zip(*self.each(solved), strict=True)))
         node, state = visits.nodes[at], visits.states[at]
+        solved = self.each(lambda member, number: member.solve_all(parts[number], state))
+        answers = Answers(*map(np.concatenate, zip(*solved, strict=True)))
         if self.first.without_bound(np.concatenate(parts), answers) is not None:
             return self.alone(lambda first: first.backward(Visits(node[None], state[None]))[0])
         residual = self.each(lambda member, _: member.finish_step(node, state, answers, True))[0]

@@ -27,7 +27,7 @@ USUAL_PATHS, _FEWEST_PATHS, _MOST_VALUES_KEPT = 2_000, 200, 10_000_000
 _MOST_PROBLEMS_WALKED = {True: 400_000, False: 20_000}
 _SHARE_FOR_EARLY_WALKS = 0.05  # of the problems so far, before the policy looks converged
 _SECONDS_OF_GRACE = 1.0  # for judging the policy once the solve has been stopped
-_FIRST_SELECTION = 64
+_FIRST_SELECTION = 64.0  # passes
 
 Verdict = tuple[Status, str]
 
