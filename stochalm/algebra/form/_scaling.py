@@ -269,7 +269,10 @@ def _sizes_of(group: NodeClass, columns: np.ndarray, rows: np.ndarray) -> Iterat
 
     def limits(lower: Coefficients, upper: Coefficients, place: np.ndarray) -> _Sizes:
         both = Coefficients.joined(lower, upper.times(-1.0))
-        rules_out_zero = np.maximum(*(both.scale * end[both.source] for end in extremes)) > 0
+        forced = np.maximum(*(both.scale * end[both.source] for end in extremes))
+        # A limit that is a big-M at other nodes does not force values of its typical size.
+        is_loose = forced < np.abs(both.scale) * typical[both.source] / 1024
+        rules_out_zero = (forced > 0) & ~is_loose
         return sizes(both, np.tile(place, 2), rules_out_zero.astype(int))
 
     matrix, squares = group.matrix, group.quadratic

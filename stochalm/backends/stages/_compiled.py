@@ -21,10 +21,9 @@ from stochalm.backends.simplex import (
 )
 from stochalm.backends.stages._answers import IMPROVEMENT, Answers, Steps
 from stochalm.backends.stages._pool import CutPool
-from stochalm.backends.stages._problems import Numbers, StageLP, StageLPs
+from stochalm.backends.stages._problems import NO_BOUND, Numbers, StageLP, StageLPs
 from stochalm.base import announcing_compilation
 
-_NO_BOUND = 1e15  # in scaled units
 _WHOLE, _FLOATS = np.zeros(0, dtype=np.int64), np.zeros(0)
 _NO_STEPS = Steps(_WHOLE, _WHOLE, _FLOATS, _WHOLE, _WHOLE, _FLOATS, _FLOATS)
 
@@ -132,7 +131,7 @@ def _packed(lp: StageLP, record: np.void) -> tuple[np.ndarray, np.ndarray, np.nd
     )
     is_upper = np.repeat([name.endswith("upper") for name in sizes], list(sizes.values()))
     for own, at in ((values, slice(None)), (random, lp.places)):
-        own[is_bound[at] & (np.where(is_upper[at], own, -own) > _NO_BOUND)] *= np.inf
+        own[is_bound[at] & (np.where(is_upper[at], own, -own) > NO_BOUND)] *= np.inf
 
     varies = lp.is_random
     facts = {

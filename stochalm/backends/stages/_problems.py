@@ -34,6 +34,8 @@ from stochalm.algebra.form import (
 # A decision pays this for a unit of each state, so that a tie is always broken in the same way.
 # Otherwise a policy could move to a state that ties by the cuts only because none was made there.
 _TIE_BREAK = 1e-7
+# In scaled units. A distant bound mostly stands for none, and one beyond the second always does.
+DISTANT, NO_BOUND = 1e6, 1e15
 
 
 class Numbers(NamedTuple):
@@ -125,10 +127,11 @@ class StageLP:
 
     @cached_property
     def tie_break(self) -> np.ndarray:
-        """A slight cost on each state, towards a bound that it has."""
+        """A slight cost on each state, towards a bound that it has, unless that is distant."""
         group, costs, columns = self.stage.group, np.zeros(self.width), self.state_columns
+        reach = DISTANT * self.column_unit[columns, None]
         below, above = (
-            np.isfinite(group.values(side[columns])).all(axis=1)
+            (np.abs(group.values(side[columns])) <= reach).all(axis=1)
             for side in (group.lower, group.upper)
         )
         sizes = _TIE_BREAK * (1 + np.arange(len(columns)) * 0.6180339887 % 1)
