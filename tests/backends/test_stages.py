@@ -71,6 +71,22 @@ def test_the_trial_finds_a_cut_that_is_right_only_at_its_own_state(kind, status,
     assert all("invalid cut" in fault for fault in faults)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("cost", [-1.0, 0.0], ids=["by its cost", "by a row"])
+def test_a_distant_bound_holds_where_it_is_reached(solver, cost):
+    """The first of two columns is at most 1e9, and the second makes up their sum to the state."""
+    problem = replace(
+        random_problem(0, "plain", (2, 1, 1, 0, 2), outcomes=1), lower=np.zeros((1, 2)),
+        upper=np.array([[1e9, np.inf]]), cost=np.array([[cost, 1.0]]), row_lower=np.ones((1, 1)),
+        row_upper=np.full((1, 1), np.inf), matrix=np.ones((1, 1, 2)), link=-np.ones((1, 1, 1)),
+        cuts=np.zeros((0, 1)), states=np.array([[1.0], [2e9], [3.0], [4e9]]),
+    )  # fmt: skip
+    trial = Trial(solver)
+    trial.run(problem, "distant")
+    assert not trial.faults
+    assert trial.counts[solver]["optimal"] == 8
+
+
 def at_limit(name, past):
     """With q outgoing states, cuts take q + 2 rows of q + 1 entries. The future is a column."""
     most = getattr(MOST, name) + past

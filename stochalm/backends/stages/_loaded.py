@@ -89,12 +89,15 @@ class LoadedLP:
         lower, upper = self.numbers.lower, self.numbers.upper
         if not has_future:
             lower[-1] = upper[-1] = 0
-        lower[lower < -NO_BOUND], upper[upper > NO_BOUND] = -np.inf, np.inf
-        self.bounds, self._are_bounds_crossed = (lower, upper), bool((lower > upper).any())
-        near = np.where(lower < -DISTANT, -np.inf, lower), np.where(upper > DISTANT, np.inf, upper)
-        self.hides_bounds = bool(((near[0] != lower) | (near[1] != upper)).any())
-        self.shown = near
-        self.show(*near)
+        self.bounds = self.shown = lower, upper
+        self._are_bounds_crossed, self.hides_bounds = bool((lower > upper).any()), False
+        if self.lp.has_distant_bounds:
+            lower[lower < -NO_BOUND], upper[upper > NO_BOUND] = -np.inf, np.inf
+            least = np.where(lower < -DISTANT, -np.inf, lower)
+            most = np.where(upper > DISTANT, np.inf, upper)
+            self.shown = least, most
+            self.hides_bounds = bool(np.any((least != lower) | (most != upper)))
+        self.show(*self.shown)
 
     def show(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """Give HiGHS these bounds on the columns."""

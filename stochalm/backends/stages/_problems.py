@@ -126,6 +126,13 @@ class StageLP:
         return Numbers(*map(rows, self.spans._replace(matrix=slice(0, 0), link=slice(0, 0))))
 
     @cached_property
+    def has_distant_bounds(self) -> bool:
+        """Whether any column has one in any outcome."""
+        stop = self.spans.upper.stop
+        sizes = np.abs(np.append(self.values[:stop], self.random[:, self.places < stop]))
+        return bool(np.any((sizes > DISTANT) & (sizes < np.inf)))
+
+    @cached_property
     def tie_break(self) -> np.ndarray:
         """A slight cost on each state, towards a bound that it has, unless that is distant."""
         group, costs, columns = self.stage.group, np.zeros(self.width), self.state_columns
