@@ -112,10 +112,12 @@ def certify(w: Any) -> bool:
     keep_small()
     for i in range(w.rows):
         w.y[i] = 0.0 if w.position[w.columns + i] >= 0 else w.reduced[w.columns + i]
-    is_feasible = _is_feasible(w) and (w.curve_count == 0 or _obeys_curves(w))
+    is_sound = _is_feasible(w) and (w.curve_count == 0 or _obeys_curves(w))
     bound, size = _lagrangian(w)
     cost, w.term = 0.0, w.offset[0]
     for j in range(w.columns):
+        # The rounding of a column that rests on a big-M would swamp the gap.
+        is_sound &= abs(w.x[j]) <= _FAR * w.noise or w.position[j] >= 0
         cost += w.price[j] * w.x[j]
         size += abs(w.price[j] * w.x[j])
     for j in range(w.columns * w.decides):
@@ -124,7 +126,7 @@ def certify(w: Any) -> bool:
         w.term += w.link_cost[state] * w.state[state]
         w.slope[state] += w.link_cost[state]
     w.level += w.offset[0]
-    return is_feasible and abs(cost - bound) <= _GAP * size and size < np.inf
+    return is_sound and abs(cost - bound) <= _GAP * size and size < np.inf
 
 
 @expanded

@@ -58,7 +58,7 @@ class Judge:
         def work(member: Passes, number: int) -> list[tuple[float, float]]:
             random, found = np.random.default_rng([*seed, number]), []
             for _ in range(each):
-                visits = member.forward(member.path(0, random), member.nothing)
+                visits = member.forward(member.sampler.path(0, random), member.nothing)
                 residuals = member.backward(visits, improves=False)
                 found.append((visits.total, member.shortfall(visits.nodes, residuals)))
                 if not (np.isfinite(found[-1]).all() and self._run.seconds_left):

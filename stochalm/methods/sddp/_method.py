@@ -18,7 +18,8 @@ from stochalm.methods import Checked, GraphProblem, Outcome, Problem, Run, Solut
 from stochalm.methods.sddp._checkpoint import CutCheckpoint, require_same_program
 from stochalm.methods.sddp._floors import floors
 from stochalm.methods.sddp._following import follow
-from stochalm.methods.sddp._passes import Passes, steps_of
+from stochalm.methods.sddp._passes import Passes
+from stochalm.methods.sddp._steps import Sampler, steps_of
 from stochalm.methods.sddp._team import Team
 from stochalm.methods.sddp._training import Trained, Training
 
@@ -71,8 +72,8 @@ class SDDP(SolutionMethod):
         for number in range(count * ranks.rank, count * (ranks.rank + 1)):
             solver = StageSolver(problems, "highs" if objection else self.solver, problem.name)
             solver.restart(cuts)
-            random = np.random.default_rng([self.seed, 1, done, number])
-            members.append(Passes(solver, steps, measures, random, lambda: not run.seconds_left))
+            sampler = Sampler(form.graph, steps, [self.seed, 1, done], number, count * ranks.size)
+            members.append(Passes(solver, steps, measures, sampler, lambda: not run.seconds_left))
         with ThreadPoolExecutor(count) as threads:
             team = Team(members, ranks, threads)
             trained = Training(team, run, self.seed, self.paths, done, must_walk).run(checkpoint)

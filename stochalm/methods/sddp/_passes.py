@@ -10,8 +10,6 @@ to the methods here, which can do them all.
 
 from __future__ import annotations
 
-from bisect import bisect
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,7 +22,6 @@ from stochalm.backends.stages import (
     UNBOUNDED,
     Answers,
     Cuts,
-    StageLPs,
     StageSolver,
     Steps,
 )
@@ -35,13 +32,13 @@ from stochalm.methods.sddp._faults import (
     UNBOUNDED_STAGE,
     stage_error,
 )
+from stochalm.methods.sddp._steps import Sampler
 
 if TYPE_CHECKING:
     from stochalm.risk import NestedMeasure
 
 _MOST_REACH = 1e8  # in scaled units; a cost that still falls out there is taken to fall for ever
 _MOST_NESTED_REPAIRS, _MOST_REPAIR_STEPS, _MOST_IDLE_REPAIRS = 40, 500, 20
-_MOST_OUTCOMES_IN_TOUR = 2_000
 _MOST_FEASIBILITY_CUTS = 3  # from one step
 
 
@@ -57,79 +54,20 @@ class Visits(NamedTuple):
     total: float = np.nan
 
 
-def steps_of(problems: StageLPs, tails: Sequence[tuple[float, float] | None]) -> Steps:
-    """What each node's backward step solves, in an order in which neighbours are alike."""
-    graph = problems.graph
-    start, outcome, chance = graph.successors
-    place = np.zeros(graph.outcomes, dtype=np.int64)
-    for lp in problems.stages:
-        place[lp.stage.group.nodes[_tour(lp.random)]] = np.arange(lp.stage.group.size)
-    before = np.repeat(np.arange(len(graph)), np.diff(start))
-    order = np.lexsort((place[outcome], problems.block_of[outcome], before))
-    outcome, alike = outcome[order], defaultdict(list)
-    keys = [outcome[start[node] : start[node + 1]].tobytes() for node in range(len(graph))]
-    for node, key in enumerate(keys):
-        alike[key].append(node)
-    sharing = [[n, *(m for m in alike[key] if m != n)] if key else [] for n, key in enumerate(keys)]
-    tail, weight = np.array([own or (-1.0, 0.0) for own in tails]).T.copy()
-    return Steps(
-        start, outcome, chance[order], np.cumsum([0, *map(len, sharing)]),
-        np.array([node for own in sharing for node in own], dtype=np.int64), tail, weight,
-    )  # fmt: skip
-
-
-def _tour(points: np.ndarray) -> np.ndarray:
-    """From the lowest along the direction of most spread, always on to the nearest that is left."""
-    if len(points) < 3 or not points.size:
-        return np.arange(len(points))
-    points = np.nan_to_num(points, posinf=0, neginf=0)
-    points = points - points.mean(axis=0)
-    along = points @ np.linalg.svd(points[:200], full_matrices=False)[2][0]
-    if len(points) > _MOST_OUTCOMES_IN_TOUR:
-        return np.argsort(along, kind="stable")
-    products = points @ points.T
-    distance, tour = np.diag(products) - 2 * products, [int(along.argmin())]
-    while len(tour) < len(points):
-        distance[:, tour[-1]] = np.inf
-        tour.append(int(distance[tour[-1]].argmin()))
-    return np.array(tour)
-
-
 class Passes:
     """One thread's passes, with its own cuts and its own random paths."""
 
     def __init__(
         self, solver: StageSolver, steps: Steps, measures: Sequence[NestedMeasure | None],
-        random: np.random.Generator, is_out_of_time: Callable[[], bool],
+        sampler: Sampler, is_out_of_time: Callable[[], bool],
     ) -> None:  # fmt: skip
         self.solver, self.steps, self.measures = solver, steps, measures
-        self._random, self._is_out_of_time = random, is_out_of_time
+        self.sampler, self._is_out_of_time = sampler, is_out_of_time
         self._graph, self._owner = solver.problems.graph, solver.problems.owner
-        self._totals = np.append(0, np.cumsum(steps.chance)).tolist()
-        self._start, self._outcome = steps.start.tolist(), steps.outcome.tolist()
-        self._going_on, self._owners = self._graph.structure.survival.tolist(), self._owner.tolist()
-        self._strata: dict[int, list[float]] = defaultdict(list)
+        self._start = steps.start.tolist()
         self._unbounded: list[int] = []  # the nodes that are being given a bound
         self.last_infeasible: StageError | None = None
         self.nothing = np.zeros(solver.problems.states)
-
-    def path(self, first: int = 0, fresh: np.random.Generator | None = None) -> np.ndarray:
-        """Outcomes drawn one after another, from this one until the process stops.
-
-        With a ``fresh`` generator the draws are independent. Otherwise those at a node are
-        stratified over its visits, so that the training meets its outcomes evenly.
-        """
-        path, totals, start, random = [first], self._totals, self._start, fresh or self._random
-        while (going_on := self._going_on[node := self._owners[path[-1]]]) > 0:
-            if going_on < 1 and random.random() >= going_on:
-                break
-            low, high = start[node], start[node + 1]
-            if not (fresh or self._strata[node]):
-                strata = random.permutation(high - low) + random.random(high - low)
-                self._strata[node] = (strata / (high - low)).tolist()
-            choice = random.random() if fresh else self._strata[node].pop()
-            path.append(self._outcome[bisect(totals, totals[low] + choice, low + 1, high) - 1])
-        return np.array(path)
 
     def forward(self, path: np.ndarray, incoming: np.ndarray) -> Visits:
         """Decide along a path, as far as its problems are feasible."""
@@ -207,7 +145,7 @@ class Passes:
                 visits, before = Visits(np.array([node]), answer.state), solver.pool.count.sum()
                 if idle:
                     visits = (
-                        self.forward(self.path(outcome), state)
+                        self.forward(self.sampler.path(outcome), state)
                         if idle % 2
                         else self.everywhere(outcome, state)
                     )

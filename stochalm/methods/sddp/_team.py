@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, wait
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from stochalm.parallel import RankGroup
 
 _Value = TypeVar("_Value")
 _MOST_STAGES_TO_SHARE_OUTCOMES = 8  # in a longer path, the first step is too small a part
+
+
+class Standing(NamedTuple):
+    """The bound, and how many stage problems the first member has solved."""
+
+    bound: float
+    work: int
 
 
 class Team:
@@ -88,18 +95,25 @@ class Team:
         """Note that the members' cuts need not be exchanged."""
         self._shared = [own.solver.pool.count.copy() for own in self.members]
 
-    def iterate(self) -> list[tuple[float, float]]:
+    def iterate(self) -> tuple[list[tuple[float, float]], Standing]:
         """A forward and a backward pass by each. They give their total and their residuals' sum."""
+        trunk = self._trunk
 
-        def passes(member: Passes, _: int) -> tuple[Visits, float]:
-            visits = member.forward(member.path(), member.nothing)
-            residuals = member.backward(visits, first=self._trunk)
-            head = Visits(visits.nodes[: self._trunk], visits.states[: self._trunk], visits.total)
-            return head, member.shortfall(visits.nodes[self._trunk :], residuals[self._trunk :])
+        def passes(member: Passes, _: int) -> tuple[Visits, float, Standing | None]:
+            visits = member.forward(member.sampler.path(), member.nothing)
+            residuals = member.backward(visits, first=trunk)
+            head = Visits(visits.nodes[:trunk], visits.states[:trunk], visits.total)
+            shortfall = member.shortfall(visits.nodes[trunk:], residuals[trunk:])
+            return head, shortfall, None if trunk else _standing(member)
 
-        heads, sums = zip(*self.improve(passes), strict=True)
-        trunk = sum(self._shared_step(heads[0], at) for at in reversed(range(len(heads[0].nodes))))
-        return [(head.total, own + trunk) for head, own in zip(heads, sums, strict=True)]
+        heads, sums, standings = zip(*self.improve(passes), strict=True)
+        shared = sum(self._shared_step(heads[0], at) for at in reversed(range(len(heads[0].nodes))))
+        standing = self.standing() if trunk else standings[0]._replace(bound=max(standings).bound)
+        return [(head.total, own + shared) for head, own in zip(heads, sums, strict=True)], standing
+
+    def standing(self) -> Standing:
+        """The bound by the cuts that there are now."""
+        return self.alone(_standing)
 
     def _shared_step(self, visits: Visits, at: int) -> float:
         parts = np.array_split(self.first.successors(visits.nodes[at]), self.size)
@@ -122,3 +136,7 @@ class Team:
 
         self.each(selected)
         self.take_as_shared()
+
+
+def _standing(member: Passes) -> Standing:
+    return Standing(member.bound(), member.solver.solved)

@@ -17,7 +17,7 @@ from stochalm.methods.sddp._checkpoint import CutCheckpoint
 from stochalm.methods.sddp._following import overpaid_curve
 from stochalm.methods.sddp._judging import Judge, Sample
 from stochalm.methods.sddp._passes import Infeasible, Passes
-from stochalm.methods.sddp._team import Team
+from stochalm.methods.sddp._team import Standing, Team
 
 # The default gap of a statistical stop is narrow while the work is small, and then wide.
 _NARROW_GAP, _WIDE_GAP = 1e-3, 1e-2
@@ -104,9 +104,10 @@ class Training:
         if run.max_iterations is None and run.time_limit == math.inf:
             run = replace(run, max_iterations=MOST_ITERATIONS)
         while True:
-            self._recent += team.iterate()
+            figures, standing = team.iterate()
+            self._recent += figures
             self._iterations += 1
-            self._update_bound()
+            self._update_bound(standing)
             latest = np.array(list(self._recent)[-max(2, self._iterations * team.size // 8) :])
             self._report(latest[:, 1].mean())
             if checkpoint and checkpoint.is_due():
@@ -119,6 +120,7 @@ class Training:
             reserve = min(self._seconds_to_follow(self._paths), run.time_limit / 10)
             if stop := replace(run, started=run.started - reserve).allreduce_stop(self._iterations):
                 break
+        self._update_bound()
         if math.isfinite(self._bound):
             affordable = (
                 self._most_walked
@@ -129,11 +131,8 @@ class Training:
             self._exact = walked.value if walked and math.isfinite(walked.value) else None
         return ("optimal", "") if self._closes_gap(self._exact) else ("limit", stop)
 
-    def _update_bound(self) -> None:
-        def work(first: Passes) -> tuple[float, int]:
-            return first.bound(), first.solver.solved
-
-        bound, self._work = self._team.alone(work)
+    def _update_bound(self, standing: Standing | None = None) -> None:
+        bound, self._work = standing or self._team.standing()
         self._bound = max(self._bound, bound)
 
     def _seconds_to_follow(self, paths: int) -> float:
