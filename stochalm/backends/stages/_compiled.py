@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,6 +27,7 @@ from stochalm.backends.stages._problems import NO_BOUND, Numbers, StageLP, Stage
 from stochalm.base import announcing_compilation
 
 _WHOLE, _FLOATS = np.zeros(0, dtype=np.int64), np.zeros(0)
+_PACKED: WeakKeyDictionary[StageLPs, Any] = WeakKeyDictionary()  # which all threads read
 _NO_STEPS = Steps(_WHOLE, _WHOLE, _FLOATS, _WHOLE, _WHOLE, _FLOATS, _FLOATS)
 
 
@@ -34,21 +37,15 @@ class CompiledStages:
     def __init__(self, problems: StageLPs, pool: CutPool) -> None:
         self._pool, self._problems = pool, problems
         self.workspace = np.zeros(1, WORKSPACE)
-        stages = np.zeros(len(problems.stages), STAGE)
-        indices, values, random = zip(*map(_packed, problems.stages, stages), strict=True)
-        for name, parts in (
-            ("first_index", indices),
-            ("first_value", values),
-            ("first_random", random),
-        ):
-            stages[name] = np.cumsum([0, *map(len, parts[:-1])])
+        if problems not in _PACKED:
+            _PACKED[problems] = _all_packed(problems)
+        stages, indices, values, random = _PACKED[problems]
         sizes = (stages["columns"] + stages["rows"] + 3 * stages["slots"])[problems.block_stage]
         self._tables = Tables(
-            stages, np.concatenate(indices).astype(np.uint32), np.concatenate(values),
-            np.concatenate(random), problems.slot_of, problems.block_of, problems.block_stage,
-            problems.block_node, problems.graph.structure.survival, np.cumsum(sizes) - sizes,
-            np.zeros(len(sizes), dtype=bool), np.zeros(sizes.sum()), pool.numbers, pool.start,
-            pool.capacity, pool.count,
+            stages, indices, values, random, problems.slot_of, problems.block_of,
+            problems.block_stage, problems.block_node, problems.graph.structure.survival,
+            np.cumsum(sizes) - sizes, np.zeros(len(sizes), dtype=bool), np.zeros(sizes.sum()),
+            pool.numbers, pool.start, pool.capacity, pool.count,
         )  # fmt: skip
         widest = np.diff(problems.graph.successors.start).max()
         self._scratch = Answers.blank(widest, problems.states)
@@ -97,6 +94,15 @@ def _program(shape: Shape) -> Iterator[tuple[int, int]]:
         for operand in operands:
             yield from _program(operand)
         yield OPERATIONS.index(operation), place
+
+
+def _all_packed(problems: StageLPs) -> tuple[np.ndarray, ...]:
+    stages = np.zeros(len(problems.stages), STAGE)
+    parts = list(zip(*map(_packed, problems.stages, stages), strict=True))
+    for name, own in zip(("first_index", "first_value", "first_random"), parts, strict=True):
+        stages[name] = np.cumsum([0, *map(len, own[:-1])])
+    indices, values, random = map(np.concatenate, parts)
+    return stages, indices.astype(np.uint32), values, random
 
 
 def _packed(lp: StageLP, record: np.void) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

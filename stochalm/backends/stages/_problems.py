@@ -115,11 +115,13 @@ class StageLP:
         return Numbers(*(values[span] for span in self.spans))
 
     def all_numbers(self) -> Numbers:
-        """Those of all outcomes, with a row for each. The matrices are left out."""
+        """Those of all outcomes, with a row for each, or one if they agree. No matrices."""
 
         def rows(span: slice) -> np.ndarray:
-            values = np.tile(self.values[span], (len(self.random), 1))
             own = (self.places >= span.start) & (self.places < span.stop)
+            if not own.any():
+                return self.values[None, span]
+            values = np.tile(self.values[span], (len(self.random), 1))
             values[:, self.places[own] - span.start] = self.random[:, own]
             return values
 

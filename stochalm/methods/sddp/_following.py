@@ -67,7 +67,8 @@ def overpaid_curve(problems: StageLPs, followed: Followed) -> str | None:
             if not any(curve.form.exact for curve in lp.stage.group.convex_rows):
                 continue
             numbers, x = lp.all_numbers(), level.answers.x[rows].T
-            numbers = numbers._replace(curves=numbers.curves[problems.slot_of[outcomes[rows]]].T)
+            slots = problems.slot_of[outcomes[rows]] * lp.is_random.curves
+            numbers = numbers._replace(curves=numbers.curves[slots].T)
             for curve, own in lp.curves(numbers):
                 excess = (
                     curve.form.sign * x[curve.value]

@@ -26,6 +26,7 @@ MOST_ITERATIONS = 20_000  # where the caller sets no limit at all
 USUAL_PATHS, _FEWEST_PATHS, _MOST_VALUES_KEPT = 2_000, 200, 10_000_000
 _MOST_PROBLEMS_WALKED = {True: 400_000, False: 20_000}
 _SHARE_FOR_EARLY_WALKS = 0.05  # of the problems so far, before the policy looks converged
+_MOST_WALKED_EARLY = 5_000
 _SECONDS_OF_GRACE = 1.0  # for judging the policy once the solve has been stopped
 _FIRST_SELECTION = 64.0  # passes
 
@@ -183,7 +184,8 @@ class Training:
         if not (is_near or self._is_walkable):
             most = min(most, _SHARE_FOR_EARLY_WALKS * before + 500)
         walked = self._judge.walked(most)
-        self._is_walkable, self._next_walk = walked is not None, 2 * before
+        self._is_walkable = walked is not None
+        self._next_walk = 4 * before if most < _MOST_WALKED_EARLY or self._must_walk else math.inf
         if walked is None:
             return None
 
