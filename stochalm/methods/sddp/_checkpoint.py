@@ -98,7 +98,10 @@ def _fingerprint(problem: GraphProblem) -> np.ndarray:
         own = stage.group
         numbers = [own.lower, own.upper, own.row_lower, own.row_upper, own.cost, own.offset]
         numbers += own.matrix.values, own.curve_numbers
-        parts.append([own.matrix.row, own.matrix.column, own.links, *map(own.values, numbers)])
+        weights = (2 + np.sin(np.arange(own.size))) / own.size
+        means = np.append(np.clip(own.pool, -1e30, 1e30) @ weights, weights.sum())
+        parts.append([own.matrix.row, own.matrix.column, own.links])
+        parts[-1] += [values.scale * means[values.source] for values in numbers]
         parts[-1].append(np.frombuffer(repr(own.convex_rows).encode(), np.uint8))
     sums = []
     for arrays in parts:

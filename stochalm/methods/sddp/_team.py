@@ -6,7 +6,7 @@ ranks and threads, so the answer does not depend on which of them is fastest.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, wait
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,11 +17,13 @@ from stochalm.methods.sddp._passes import Infeasible, Passes, Visits
 from stochalm.parallel import RankGroup
 
 _Value = TypeVar("_Value")
+Figures = tuple[float, float]  # of a pass: its total, and the sum of its residuals
+_LATER_HALF_STARTS = 0.54  # since the forward pass goes with it
 _MOST_STAGES_TO_SHARE_OUTCOMES = 8  # in a longer path, the first step is too small a part
 
 
 class Standing(NamedTuple):
-    """The bound, and how many stage problems the first member has solved."""
+    """The bound, and how many stage problems the busiest member has solved."""
 
     bound: float
     work: int
@@ -34,6 +36,10 @@ class Team:
         self.members, self.first, self._ranks, self._threads = members, members[0], ranks, threads
         self.size, self._offset = len(members) * ranks.size, len(members) * ranks.rank
         self._shared = [own.solver.pool.count.copy() for own in members]
+        self._halves = {
+            number: self._half_passes(member, number % 2 == 1)
+            for number, member in enumerate(members, self._offset)
+        }
         # The first nodes, at which all paths have the same state. There the outcomes are shared.
         graph, node, self._trunk = self.first.solver.problems.graph, 0, 0
         if self.size > 1 and (graph.stages or np.inf) <= _MOST_STAGES_TO_SHARE_OUTCOMES:
@@ -95,21 +101,50 @@ class Team:
         """Note that the members' cuts need not be exchanged."""
         self._shared = [own.solver.pool.count.copy() for own in self.members]
 
-    def iterate(self) -> tuple[list[tuple[float, float]], Standing]:
-        """A forward and a backward pass by each. They give their total and their residuals' sum."""
+    def iterate(self) -> tuple[list[Figures], Standing]:
+        """A forward and a backward pass by each."""
+        if self._trunk:
+            return self._iterate_with_trunk(), self.standing()
+        if self.size == 1:
+            visits = self.first.forward(self.first.sampler.path(), self.first.nothing)
+            return [_figures(self.first, visits, self.first.backward(visits))], _standing(
+                self.first
+            )
+        halves = (self.improve(lambda _, number: next(self._halves[number])) for _ in range(2))
+        figures, standings = zip(*(own for half in halves for own in half if own), strict=True)
+        return list(figures), Standing(*map(max, zip(*standings, strict=True)))
+
+    def _half_passes(
+        self, member: Passes, is_late: bool
+    ) -> Iterator[tuple[Figures, Standing] | None]:
+        """Every other member runs half a pass behind.
+
+        So each half of a backward pass has the cuts of the one before it, as with one member.
+        """
+        if is_late:
+            yield None
+        while True:
+            visits = member.forward(member.sampler.path(), member.nothing)
+            middle = round(_LATER_HALF_STARTS * len(visits.nodes))
+            residuals = member.backward(visits, first=middle)
+            yield None
+            residuals[:middle] = member.backward(
+                Visits(visits.nodes[:middle], visits.states[:middle])
+            )
+            yield _figures(member, visits, residuals), _standing(member)
+
+    def _iterate_with_trunk(self) -> list[Figures]:
         trunk = self._trunk
 
-        def passes(member: Passes, _: int) -> tuple[Visits, float, Standing | None]:
+        def passes(member: Passes, _: int) -> tuple[Visits, float]:
             visits = member.forward(member.sampler.path(), member.nothing)
             residuals = member.backward(visits, first=trunk)
             head = Visits(visits.nodes[:trunk], visits.states[:trunk], visits.total)
-            shortfall = member.shortfall(visits.nodes[trunk:], residuals[trunk:])
-            return head, shortfall, None if trunk else _standing(member)
+            return head, member.shortfall(visits.nodes[trunk:], residuals[trunk:])
 
-        heads, sums, standings = zip(*self.improve(passes), strict=True)
+        heads, sums = zip(*self.improve(passes), strict=True)
         shared = sum(self._shared_step(heads[0], at) for at in reversed(range(len(heads[0].nodes))))
-        standing = self.standing() if trunk else standings[0]._replace(bound=max(standings).bound)
-        return [(head.total, own + shared) for head, own in zip(heads, sums, strict=True)], standing
+        return [(head.total, own + shared) for head, own in zip(heads, sums, strict=True)]
 
     def standing(self) -> Standing:
         """The bound by the cuts that there are now."""
@@ -140,3 +175,7 @@ class Team:
 
 def _standing(member: Passes) -> Standing:
     return Standing(member.bound(), member.solver.solved)
+
+
+def _figures(member: Passes, visits: Visits, residuals: np.ndarray) -> Figures:
+    return visits.total, member.shortfall(visits.nodes, residuals)

@@ -72,7 +72,7 @@ class Training:
         )
         self._recent: deque[tuple[float, float]] = deque(maxlen=400)  # totals and residuals
         self._bound, self._iterations = -math.inf, 0
-        # Work is counted in the first member's stage problems, which all ranks are told of.
+        # Work is counted in stage problems, as all ranks are told of them.
         self._work, self._next_walk, self._next_test, self._is_walkable = 0, 0.0, 0.0, False
         self._exact: float | None = None  # these two are set only for the final cuts
         self._gap: float | None = None
