@@ -201,7 +201,7 @@ def cobre(name, options):
 # Each part gives a row for a problem, and its docstring is the head of its table.
 PARTS = {
     "training": (training, [*OURS, *PUBLIC]),
-    "growth": (growth, ["power-12", "fund-12x10", *PUBLIC]),
+    "growth": (growth, ["fund-12x10", *PUBLIC]),
     "parallel": (parallel, ["power-120", "hydro-120"]),
     "simulation": (simulation, ["fund-4x30", "pension-30"]),
     "cobre": (cobre, ["power-12", "power-120"]),

@@ -110,11 +110,12 @@ class Training:
             self._iterations += 1
             self._update_bound(standing)
             latest = np.array(list(self._recent)[-max(2, self._iterations * team.size // 8) :])
+            verdict = self._test(latest) if math.isfinite(self._bound) else None
             self._report(latest[:, 1].mean())
+            if verdict:
+                return verdict
             if checkpoint and checkpoint.is_due():
                 checkpoint.save(self._cuts(), self._earlier + self._iterations)
-            if math.isfinite(self._bound) and (verdict := self._test(latest)):
-                return verdict
             if self._iterations * team.size >= selection:
                 team.select()
                 selection *= 1.5

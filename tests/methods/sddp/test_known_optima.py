@@ -42,7 +42,8 @@ def test_the_endless_value_depends_on_the_start_as_value_iteration_says(start):
 @pytest.mark.parametrize("solver", SOLVERS_FOR_LONG_RUNS)
 def test_thirty_periods_give_the_newsvendors_level(solver):
     best = warehouse.optimum(30)
-    result = solve_with_valid_bounds(warehouse.warehouse(30), best, solver=solver, paths=200)
+    program = warehouse.warehouse(30)
+    result = solve_with_valid_bounds(program, best, gap=1e-9, solver=solver, paths=200)
     assert result.bound == pytest.approx(best, rel=1e-6)
     assert result.root["stock"] == pytest.approx(warehouse.LEVEL)
 
@@ -50,7 +51,7 @@ def test_thirty_periods_give_the_newsvendors_level(solver):
 @pytest.mark.parametrize("discount", [0.4, 0.95])
 def test_an_endless_warehouse_gives_the_geometric_series(discount):
     program, best = warehouse.endless_warehouse(discount), warehouse.endless_optimum(discount)
-    result = solve_with_valid_bounds(program, best, gap=1e-7, paths=100, solver="compiled")
+    result = solve_with_valid_bounds(program, best, gap=1e-9, paths=100, solver="compiled")
     assert result.bound == pytest.approx(best, rel=1e-6)
 
 

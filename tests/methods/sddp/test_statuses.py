@@ -64,7 +64,7 @@ def test_a_wide_interval_does_not_pass_for_convergence():
         term = case.rule(m, node, parent)
         return None if node.is_root else term + 1000 * (node["use"][0] - 0.15)
 
-    result = Program(case.graph, noisy).solve(solver="compiled", paths=100, max_iterations=300)
+    result = Program(case.graph, noisy).solve(solver="compiled", paths=100)
     low, high = result.interval
     assert result.status in ("converged", "optimal")
     assert result.status == "optimal" or case.optimum - result.bound < 0.1 * (high - low)
