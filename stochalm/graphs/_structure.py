@@ -102,6 +102,7 @@ def structure_of(
     ends = dict(zip(sets, np.cumsum(counts).tolist(), strict=True))
     stop = np.array([ends[edge.target, id(edge.outcomes)] for edge in edges], dtype=np.int64)
     sizes = np.array([np.count_nonzero(edge.outcomes.chance) for edge in edges], dtype=np.int64)
+    OUTCOMES.check(int(sizes.sum()), "the edges of the policy graph lead to", "use fewer states")
     return Structure(
         labels, order, stage, _times(labels, time[order], stage, source, target), survival,
         is_on_cycle, source, target, probability, stop - sizes, stop,

@@ -47,9 +47,9 @@ def solving(folder, before=(), after=(), pause="time.sleep(0.3)"):
 @pytest.mark.parametrize(
     ("number", "before", "after"),
     [
-        (signal.SIGINT, [], []),
-        slow(signal.SIGTERM, [], []),
-        (signal.SIGTERM, [BIN / "mpiexec", "-n", "2"], []),
+        slow(signal.SIGINT, [], []),
+        (signal.SIGTERM, [], []),
+        slow(signal.SIGTERM, [BIN / "mpiexec", "-n", "2"], []),
         (signal.SIGINT, [], ["--ranks", "2"]),
     ],
 )

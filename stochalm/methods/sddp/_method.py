@@ -81,6 +81,7 @@ class SDDP(SolutionMethod):
         notes += [f"Chose HiGHS for the stage problems, since {objection}."] * bool(objection)
         if self.future_bound is not None:
             notes.append("The bound holds only if the future_bound that was given does.")
+            trained.outcome = _unless_refuted(trained)
         trained.outcome = trained.outcome.after(*notes)
         trained.solver = self.solver
         return trained, members[0]
@@ -131,6 +132,17 @@ class SDDP(SolutionMethod):
                 notes=(*outcome.notes, f"In the check, {fault}."),
             )
         return replace(found.into(outcome), status="optimal")
+
+
+def _unless_refuted(trained: Trained) -> Checked:
+    """A policy that clearly beats the bound shows that the user's own was wrong."""
+    outcome, objective, bound = trained.outcome, trained.outcome.objective, trained.outcome.bound
+    if objective is None or bound is None or outcome.gap is None or trained.margin is None:
+        return outcome
+    if objective + 2 * trained.margin >= bound - 1e-6 * abs(bound):
+        return outcome
+    note = "The policy beats the bound, so future_bound is no bound; give a more distant one."
+    return replace(outcome, status="failed", bound=None, gap=None, notes=(note,))
 
 
 def _chances_for_floors(graph: PolicyGraph, measures: Sequence[Any]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Threads and ranks that make passes side by side, and exchange their cuts.
 
 Each has its own paths and its own copy of the cuts. What they exchange is put in the order of the
-ranks and threads, so the answer does not depend on which of them is fastest.
+ranks and threads, so the answer does not depend on which of them is fastest. The *trunk* is the
+first nodes, at which all paths have the same state. In a short graph, its outcomes are shared out.
 """
 
 from __future__ import annotations
@@ -40,7 +41,6 @@ class Team:
             number: self._half_passes(member, number % 2 == 1)
             for number, member in enumerate(members, self._offset)
         }
-        # The first nodes, at which all paths have the same state. There the outcomes are shared.
         graph, node, self._trunk = self.first.solver.problems.graph, 0, 0
         if self.size > 1 and (graph.stages or np.inf) <= _MOST_STAGES_TO_SHARE_OUTCOMES:
             while graph.structure.survival[node] == 1:
@@ -106,10 +106,9 @@ class Team:
         if self._trunk:
             return self._iterate_with_trunk(), self.standing()
         if self.size == 1:
-            visits = self.first.forward(self.first.sampler.path(), self.first.nothing)
-            return [_figures(self.first, visits, self.first.backward(visits))], _standing(
-                self.first
-            )
+            only = self.first
+            visits = only.forward(only.sampler.path(), only.nothing)
+            return [_figures(only, visits, only.backward(visits))], _standing(only)
         halves = (self.improve(lambda _, number: next(self._halves[number])) for _ in range(2))
         figures, standings = zip(*(own for half in halves for own in half if own), strict=True)
         return list(figures), Standing(*map(max, zip(*standings, strict=True)))
@@ -152,7 +151,6 @@ class Team:
 
     def _shared_step(self, visits: Visits, at: int) -> float:
         parts = np.array_split(self.first.successors(visits.nodes[at]), self.size)
-
         node, state = visits.nodes[at], visits.states[at]
         solved = self.each(lambda member, number: member.solve_all(parts[number], state))
         answers = Answers(*map(np.concatenate, zip(*solved, strict=True)))

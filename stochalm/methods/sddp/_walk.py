@@ -20,6 +20,8 @@ from stochalm.methods.sddp._passes import Passes, Visits, judged
 from stochalm.trees import ranges
 
 _GRID = 2.0**33  # states that agree to a step of this, in scaled units, are the same
+# On a cycle a state may grow for ever, or change for ever by a few problems in each round.
+_LARGEST_STATE, _COST_OF_A_ROUND = 1e9, 50
 _MOST_REWEIGHTINGS = 200
 _FEWEST_TO_SHOW_NO_MERGING = 1_000
 _PROBLEMS_AT_ONCE = 2_000
@@ -51,10 +53,10 @@ def walk(passes: Passes, most_problems: float, is_out_of_time: Callable[[], bool
                 return Walked(np.inf, _visits(nodes, states, problems.states))
             term[part], handed[part] = answers.term, answers.state
         going_on = np.flatnonzero(~graph.is_leaf[problems.owner[outcomes]])
-        owners, rounded = (
-            problems.owner[outcomes[going_on]],
-            np.rint(np.clip(handed[going_on], -1e250, 1e250) * _GRID) + 0.0,
-        )
+        if graph.is_cyclic and np.abs(handed).max() > _LARGEST_STATE:
+            return None
+        owners = problems.owner[outcomes[going_on]]
+        rounded = np.rint(handed[going_on] * _GRID) + 0.0
         chosen, which = distinct(owners, rounded)
         is_spreading = len(chosen) > max(_FEWEST_TO_SHOW_NO_MERGING, 0.9 * len(going_on))
         if is_spreading and _problems_below(graph)[owners[chosen]].sum() > 10 * most_problems:
@@ -70,7 +72,8 @@ def walk(passes: Passes, most_problems: float, is_out_of_time: Callable[[], bool
         arrivals[-1][going_on] = numbers[which]
         new = _visits(nodes[first:], states[first:], problems.states)
         counts = np.diff(steps.start)[new.nodes]
-        if (most_problems := most_problems - counts.sum()) < 0:
+        most_problems -= counts.sum() + _COST_OF_A_ROUND * graph.is_cyclic
+        if most_problems < 0:
             return None
         outcomes = steps.outcome[ranges(steps.start[new.nodes], counts)]
         incoming = np.repeat(new.states, counts, axis=0)

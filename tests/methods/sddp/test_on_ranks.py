@@ -48,6 +48,8 @@ def _everything(names, folder, bound_so_far):
     with pytest.raises(stochalm.InputError, match=r"outcome 3.* unbounded") as caught:
         stochalm.Program(graph, unbounded_at_one_outcome).solve(comm=comm)
     assert any(comm.allgather(isinstance(caught.value, stochalm.StageError)))  # which has the LP
+    with pytest.raises(stochalm.InputError, match="the ranks hold different programs"):
+        endless_hydro(5 + 5 * comm.rank).program().solve(comm=comm)
     if comm.rank == 0:
         print(result.bound)
 

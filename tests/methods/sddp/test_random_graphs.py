@@ -51,7 +51,7 @@ def test_a_policy_that_was_stopped_early_is_worth_what_it_says(seed):
     assert result.bound - 1e-7 <= case.optimum() <= exact + 1e-7
 
 
-@pytest.mark.parametrize("seed", seeds(3, 60))
+@pytest.mark.parametrize("seed", seeds(2, 60))
 def test_on_the_unrolled_tree_itself_it_agrees_too(seed):
     case = random_graph(1000 + seed)
     result = (

@@ -143,3 +143,28 @@ def test_a_cycle_whose_gains_grow_gets_no_invalid_bound():
 def test_a_graph_of_only_a_root_is_one_program():
     result = Program(PolicyGraph.linear([{}]), reserve, "max").solve()
     assert (result.status, result.objective, result.bound) == ("optimal", 10, 10)
+
+
+def _counting(growth):
+    """The state is growth^t + t, and never repeats. Its discounted sum has a closed form."""
+
+    def rule(m, node, parent):
+        m.x, m.age = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+        m.grown = pyo.Constraint(expr=m.x == (1 if node.is_root else growth * parent.x))
+        m.aged = pyo.Constraint(expr=m.age == (0 if node.is_root else parent.age + 1))
+        return None if node.is_root else m.x + m.age
+
+    return Program(PolicyGraph.cyclic([{}, {}], 0.5), rule)
+
+
+@pytest.mark.parametrize("growth", [1, 1.2])
+def test_a_cycle_whose_state_never_repeats_is_not_walked_for_ever(growth):
+    result = _counting(growth).solve(paths=200, solver="compiled")
+    assert result.status == "converged"
+    assert result.bound == pytest.approx(growth / (1 - growth / 2) + 4, rel=2e-3)
+
+
+def test_a_future_bound_that_the_policy_beats_is_no_bound():
+    result = _counting(1).solve(paths=200, future_bound=50, max_iterations=20)
+    assert (result.status, result.bound) == ("failed", None)
+    assert "future_bound is no bound" in " ".join(result.notes)

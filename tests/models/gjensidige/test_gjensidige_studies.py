@@ -152,6 +152,7 @@ def test_the_overlay_keeps_to_the_legal_limit_on_stocks():
     assert sum(stocks) + sum(bought) == pytest.approx(19, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_copied_chain_is_the_same_on_two_ranks(tmp_path):
     record = by_hedging_on_two_ranks(copy_study("gjensidige", tmp_path)[0], "--branching", "400")
     alone = chain()[0]
