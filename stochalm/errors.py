@@ -22,7 +22,7 @@ class RuleError(InputError):
 class StageError(InputError):
     """A node of a policy graph has no solution for some outcome and state."""
 
-    def __init__(self, message: str, _write: Callable[[Path], None]) -> None:
+    def __init__(self, message: str, _write: Callable[[Path], None] | None = None) -> None:
         super().__init__(message)
         self._write = _write
         self.add_note('To look at that problem, call write("stage.mps") on this error.')
@@ -33,10 +33,17 @@ class StageError(InputError):
         Args:
             path: an MPS file, or an LP file if it ends in ``.lp``.
         """
+        if self._write is None:
+            raise InputError("that problem is with the rank or process that met it; write it there")
         self._write(Path(path))
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
-        return InputError, (str(self),)  # the problem stays in the process that has it
+        return StageError, (str(self),)  # the problem stays in the process that has it
+
+
+def holds_problem(error: BaseException | None) -> bool:
+    """Whether this is a ``StageError`` that can write its problem. It is not public."""
+    return isinstance(error, StageError) and error._write is not None  # noqa: SLF001
 
 
 class NoSolutionError(StochalmError):

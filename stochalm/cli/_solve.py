@@ -9,7 +9,7 @@ import typer
 from stochalm.base import counted
 from stochalm.cli._options import Changes, Json, Paths, Solving, with_groups
 from stochalm.cli._status import NOT_OPTIMAL
-from stochalm.errors import InputError, StageError
+from stochalm.errors import InputError, StageError, holds_problem
 
 if TYPE_CHECKING:
     from stochalm.program import Progress
@@ -133,7 +133,7 @@ def _stage_offered(error: Exception | None, out: Path | None, world: Any) -> str
     from stochalm.parallel import RankGroup
 
     ranks, offer = RankGroup(world), None
-    first = ranks.allgather_first(ranks.rank if isinstance(error, StageError) else None)
+    first = ranks.allgather_first(ranks.rank if holds_problem(error) else None)
     if first == ranks.rank and isinstance(error, StageError):
         offer = "Add --out DIR to have that linear program written there."
         if out:

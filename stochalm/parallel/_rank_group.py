@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stochalm.base import ranks_here, usable_cores
-from stochalm.errors import InputError, StochalmError
+from stochalm.errors import InputError, StageError, StochalmError
 
 _Value = TypeVar("_Value")
 _SECONDS_AWAKE = 0.1
@@ -53,7 +53,8 @@ class RankGroup:
         if self.comm is None or not self._reduced(np.array([failure is not None], float), "SUM")[0]:
             return
         # The text travels, since an exception need not survive pickling.
-        known = next((kind for kind in (InputError, Stopped) if isinstance(failure, kind)), None)
+        kinds = StageError, InputError, Stopped
+        known = next((kind for kind in kinds if isinstance(failure, kind)), None)
         own = failure and (known, type(failure).__name__, str(failure))
         faults = self.comm.allgather(own)
         if failure is not None:

@@ -4,6 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import stochalm
+from stochalm.errors import holds_problem
 from tests.methods.sddp.cases import CASES, each, endless_hydro
 from tests.methods.sddp.checks import check_case, check_random
 from tests.methods.sddp.random_graphs import random_graph
@@ -45,9 +46,9 @@ def _everything(names, folder, bound_so_far):
         return node.get("cost", 1) * m.x
 
     graph = stochalm.PolicyGraph.linear([{}, each("cost", [1, 1, 1, -1])])
-    with pytest.raises(stochalm.InputError, match=r"outcome 3.* unbounded") as caught:
+    with pytest.raises(stochalm.StageError, match=r"outcome 3.* unbounded") as caught:
         stochalm.Program(graph, unbounded_at_one_outcome).solve(comm=comm)
-    assert any(comm.allgather(isinstance(caught.value, stochalm.StageError)))  # which has the LP
+    assert any(comm.allgather(holds_problem(caught.value)))
     with pytest.raises(stochalm.InputError, match="the ranks hold different programs"):
         endless_hydro(5 + 5 * comm.rank).program().solve(comm=comm)
     if comm.rank == 0:
