@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,11 +41,16 @@ def distinct(keys: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return order[is_new], which
 
 
-def follow(solver: StageSolver, parent: np.ndarray, outcome: np.ndarray) -> Followed:
-    """The nodes must stand stage by stage, as those of a ``Tree`` do."""
+def follow(
+    solver: StageSolver,
+    parent: np.ndarray,
+    outcome: np.ndarray,
+    is_stopped: Callable[[], bool] = bool,
+) -> Followed:
+    """The nodes must stand stage by stage, as those of a ``Tree`` do. A stop leaves levels out."""
     problems, levels = solver.problems, list[Level]()
     nodes, incoming = slice(0, 1), np.zeros((1, problems.states))
-    while nodes.start < len(parent):
+    while nodes.start < len(parent) and not is_stopped():
         own = outcome[nodes]
         chosen, row = distinct(problems.block_of[own] * len(problems.owner) + own, incoming)
         incoming = incoming[chosen]

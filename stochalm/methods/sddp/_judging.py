@@ -73,15 +73,18 @@ class Judge:
         error = residuals.std(ddof=1) / len(found) ** 0.5
         return residuals.mean() + _STANDARD_ERRORS * error, totals.std()
 
-    def sample(self, count: int) -> Sample | None:
-        """None if the policy has no decision somewhere on these paths."""
+    def sample(self, count: int, may_stop: bool = True) -> Sample | None:
+        """None if the policy has no decision somewhere on these paths, or if it is cancelled."""
         ranks, solver = self._run.ranks, self._team.first.solver
         if ranks.size > 1:  # so that every rank has the same values
             solver.restart(ranks.broadcast(solver.pool.since))
             self._team.take_as_shared()
         graph, seed = solver.problems.graph, np.random.SeedSequence(self._fresh_seed())
         paths = sampled(graph, count, seed)
-        followed = follow(solver, paths.parent, paths.outcome)
+        is_stopped = self._run.is_cancelled if may_stop else bool
+        followed = follow(solver, paths.parent, paths.outcome, is_stopped)
+        if ranks.allreduce_any(is_stopped()):
+            return None
         if ranks.allreduce_any(followed.failure):
             self._team.alone(lambda first: _mend(first, paths, followed))
             return None

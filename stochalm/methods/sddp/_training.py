@@ -267,13 +267,20 @@ class Training:
         if not math.isfinite(self._bound):
             return ["There is no bound and no policy yet, since some node still has no cut."]
         run, count = self._run, self._paths
-        seconds = max(run.seconds_left, _SECONDS_OF_GRACE)
+        may_stop = not run.ranks.allreduce_any(run.is_cancelled())
+        seconds = max(run.seconds_left if may_stop else 0.0, _SECONDS_OF_GRACE)
+
+        def affordable(paths: float) -> int:
+            return run.ranks.broadcast(lambda: int(min(max(paths, 2), self._paths)))
+
         if run.ranks.allreduce_any(self._seconds_to_follow(count) > seconds):
-            started, trial = time.perf_counter(), min(_FEWEST_PATHS // 10, count)
-            self._judge.sample(trial)
-            affordable = trial * seconds / (time.perf_counter() - started)
-            count = run.ranks.broadcast(lambda: int(np.clip(affordable, trial, self._paths)))
-        self._trained.sample = self._judge.sample(count)
+            trial = affordable(min(seconds / self._seconds_to_follow(1), _FEWEST_PATHS // 10))
+            started = time.perf_counter()
+            self._judge.sample(trial, may_stop)
+            count = affordable(trial * seconds / (time.perf_counter() - started))
+        self._trained.sample = self._judge.sample(count, may_stop)
+        if may_stop and not self._trained.sample and run.ranks.allreduce_any(run.is_cancelled()):
+            return self._last_sample()
         if not self._trained.sample:
             return ["The policy still meets a stage with no solution on some paths."]
         note = f"There was time to judge the policy on only {count:,} fresh paths."
